@@ -1,0 +1,98 @@
+"""The roots of all errors and warnings, and the checks that every layer shares."""
+
+from __future__ import annotations
+
+import importlib
+import inspect
+import math
+import numbers
+import os
+import warnings
+from collections.abc import Collection, Iterable
+from itertools import islice
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+#: No single dense array larger than this is allocated on a user's behalf.
+MAX_DENSE_BYTES = 4 * 2**30
+
+_PACKAGE = os.path.dirname(__file__) + os.sep
+
+
+class StwmError(ValueError):
+    """Input that stwmpanel cannot use. The message names the cause and the way out."""
+
+
+class StwmWarning(UserWarning):
+    """A result that stands, but needs the user's attention."""
+
+
+class MissingExtraError(StwmError, ImportError):
+    """An optional dependency is not installed."""
+
+
+def warn(message: str) -> None:
+    """Issue a `StwmWarning` that points at the caller's line, not at ours."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, StwmWarning, stacklevel=level)
+
+
+def _plain(label: Any) -> Any:
+    if isinstance(label, tuple):
+        return tuple(_plain(part) for part in label)
+    return label.item() if isinstance(label, np.number | np.str_ | np.bool_) else label
+
+
+def few(labels: Iterable[Any], limit: int = 5) -> str:
+    """List the first labels for a message: ``'a', 'b' and 3 more``."""
+    items = labels if isinstance(labels, Collection) else list(labels)
+    shown = ", ".join(repr(_plain(label)) for label in islice(items, limit))
+    return shown if len(items) <= limit else f"{shown} and {len(items) - limit:,} more"
+
+
+def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
+    """Refuse an option that is not one of `choices`."""
+    if not any(isinstance(value, type(choice)) and value == choice for choice in choices):
+        raise StwmError(f"{name}={value!r} is not available. Choose from {few(choices, 20)}.")
+
+
+def check_count(name: str, value: Any, least: int = 1) -> int:
+    """Return `value` as an int, refusing anything but a whole number of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise StwmError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def check_number(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> float:
+    """Return `value` as a float, refusing anything not strictly between `low` and `high`."""
+    real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not real or not low < float(value) < high:
+        limits = "" if (low, high) == (-math.inf, math.inf) else f" between {low:g} and {high:g}"
+        raise StwmError(f"{name} must be a finite number{limits}, not {value!r}.")
+    return float(value)
+
+
+def check_dense(shape: tuple[int, ...], what: str, instead: str) -> None:
+    """Refuse, before it starts, a float array past `MAX_DENSE_BYTES`."""
+    size = 8 * math.prod(int(side) for side in shape)
+    if size > MAX_DENSE_BYTES:
+        sides = " × ".join(f"{side:,}" for side in shape)
+        raise StwmError(
+            f"{what} needs a dense {sides} array ({size / 2**30:,.1f} GiB), past the limit of "
+            f"{MAX_DENSE_BYTES / 2**30:g} GiB. {instead}"
+        )
+
+
+def require(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise MissingExtraError(
+            f"This needs {module.partition('.')[0]}, which could not be imported. Install it with: "
+            f'pip install "stwmpanel[{extra}]" (in a clone: pip install ".[{extra}]")'
+        ) from error

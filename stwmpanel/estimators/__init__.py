@@ -1,0 +1,1 @@
+"""Estimators, covariances and effects: arrays in, frozen dataclasses out."""

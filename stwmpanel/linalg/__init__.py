@@ -1,0 +1,1 @@
+"""Log-determinants, traces and solves for I − ρA. Arrays only."""

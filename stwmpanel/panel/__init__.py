@@ -1,0 +1,1 @@
+"""From labelled data to time-major arrays, and back."""

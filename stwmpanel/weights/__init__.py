@@ -1,0 +1,1 @@
+"""Spatial, time and space-time weights."""
