@@ -1,0 +1,113 @@
+"""Unit and time dummies, as the projection Q that removes them."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from stwmpanel.arrays import Array
+
+
+class Dummies:
+    """The unit dummies, the time dummies, both or neither, for rows in time-major order."""
+
+    def __init__(self, unit_codes: Array, time_codes: Array, unit: bool, time: bool) -> None:
+        self.unit_codes, self.time_codes, self.unit, self.time = unit_codes, time_codes, unit, time
+        self.size = len(unit_codes)
+        self.n, self.T = int(unit_codes.max()) + 1, int(time_codes[-1]) + 1
+        self.balanced = self.size == self.n * self.T
+
+    def only(self, unit: bool = False, time: bool = False) -> Dummies:
+        """Other dummies for the same rows."""
+        return Dummies(self.unit_codes, self.time_codes, unit, time)
+
+    @cached_property
+    def units(self) -> sparse.csr_array:
+        """The N × n unit indicators."""
+        return indicators(self.unit_codes)
+
+    @cached_property
+    def periods(self) -> sparse.csr_array:
+        """The N × T period indicators."""
+        return indicators(self.time_codes)
+
+    @cached_property
+    def unit_counts(self) -> Array:
+        return np.bincount(self.unit_codes)
+
+    @cached_property
+    def _overlap(self) -> sparse.csr_array:
+        return sparse.csr_array(self.periods.T @ self.units)
+
+    @cached_property
+    def _kept_periods(self) -> Array:
+        """Beside unit dummies, one period is redundant in each connected part of the panel."""
+        kept = np.full(self.T, self.time)
+        if self.unit and self.time and self.balanced:
+            kept[0] = False
+        elif self.unit and self.time:
+            parts = csgraph.connected_components(self._overlap @ self._overlap.T)[1]
+            kept[np.unique(parts, return_index=True)[1]] = False
+        return np.flatnonzero(kept)
+
+    @property
+    def rank(self) -> int:
+        return self.n * self.unit + len(self._kept_periods)
+
+    @cached_property
+    def matrix(self) -> sparse.csr_array:
+        """D, of full column rank."""
+        blocks = [self.units] * self.unit + [self.periods[:, self._kept_periods]] * self.time
+        return sparse.csr_array(sparse.hstack(blocks))
+
+    @cached_property
+    def _period_gram(self) -> Array:
+        """Cross-products of the kept time dummies, once the unit dummies are removed."""
+        gram = np.diag(np.bincount(self.time_codes).astype(float))
+        if self.unit:
+            gram -= (self._overlap.multiply(1 / self.unit_counts) @ self._overlap.T).toarray()
+        return gram[np.ix_(self._kept_periods, self._kept_periods)]
+
+    def period_basis(self) -> Array:
+        """Orthonormal columns for what the time dummies add to the unit dummies."""
+        if not self.time:
+            return np.empty((self.size, 0))
+        columns = self.only(self.unit).demean(self.periods[:, self._kept_periods].toarray())
+        return np.asarray(columns @ np.linalg.inv(np.linalg.cholesky(self._period_gram)).T)
+
+    def coefficients(self, values: Array) -> tuple[Array, Array]:
+        """Least-squares unit and time effects of (N, k) values. Redundant periods get zero."""
+        by_unit, by_time = np.zeros((self.n, values.shape[1])), np.zeros((self.T, values.shape[1]))
+        if self.unit:
+            by_unit = (self.units.T @ values) / self.unit_counts[:, None]
+        if self.time:
+            sums = self.periods.T @ (values - by_unit[self.unit_codes])
+            kept = self._kept_periods
+            by_time[kept] = np.linalg.solve(self._period_gram, sums[kept])
+            if self.unit:
+                by_unit -= (self._overlap.T @ by_time) / self.unit_counts[:, None]
+        return by_unit, by_time
+
+    def demean(self, values: Array) -> Array:
+        """Q·values, for shape (N,) or (N, k). Without dummies this is `values` itself."""
+        if not (self.unit or self.time):
+            return values
+        if not self.balanced:
+            columns = values.reshape(self.size, -1)
+            by_unit, by_time = self.coefficients(columns)
+            result = columns - by_unit[self.unit_codes] - by_time[self.time_codes]
+            return np.asarray(result.reshape(values.shape))
+        cube = values.reshape(self.T, self.n, values.size // self.size)
+        if self.unit:
+            cube = cube - cube.sum(0) / self.T
+        if self.time:
+            cube = cube - (np.full(self.n, 1 / self.n) @ cube)[:, None]
+        return cube.reshape(values.shape)
+
+
+def indicators(codes: Array) -> sparse.csr_array:
+    """A row for each code 0, 1, …, with a one in that column."""
+    return sparse.csr_array((np.ones(len(codes)), codes, np.arange(len(codes) + 1)))

@@ -1,0 +1,169 @@
+"""A = M ⊗ W, without ever forming it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg, sparse
+
+from stwmpanel.arrays import Array
+from stwmpanel.linalg import spectrum
+from stwmpanel.linalg.curves import Combination, Curve, Eigenvalues, Interpolant
+from stwmpanel.linalg.dummies import Dummies
+from stwmpanel.linalg.expansion import cross_traces
+from stwmpanel.linalg.logdet import choose_method, logdet_curve, projected_logdet
+from stwmpanel.linalg.operator import Operator
+from stwmpanel.linalg.solve import EXACT, factorize, solve
+from stwmpanel.linalg.space import SpaceMatrix
+
+
+class KroneckerOperator(Operator):
+    """M ⊗ W for a T × T matrix M whose rows sum to 1."""
+
+    def __init__(self, time: Array, space: SpaceMatrix) -> None:
+        super().__init__()
+        self.time, self.space = np.asarray(time, dtype=float), space
+        self.T = len(self.time)
+        self.size = self.T * space.n
+        self.static = np.array_equal(self.time, np.eye(self.T))
+
+    def lag(self, values: Array, transpose: bool = False) -> Array:
+        matrix, n = self.space.oriented(transpose), self.space.n
+        cube = values.reshape(self.T, n, values.size // self.size)
+        if cube.shape[2] == 1:
+            cube = (matrix @ cube[:, :, 0].T).T
+        elif self.space.is_dense:
+            cube = matrix @ cube
+        else:
+            periods, cube = cube, np.empty(cube.shape)
+            for t, period in enumerate(periods):
+                cube[t] = matrix @ period
+        if not self.static:
+            cube = (self.time.T if transpose else self.time) @ cube.reshape(self.T, -1)
+        return cube.reshape(values.shape)
+
+    def lag_sparse(self, columns: sparse.csr_array) -> sparse.csr_array:
+        n = self.space.n
+        periods = [self.space.sparse @ columns[t * n : (t + 1) * n] for t in range(self.T)]
+        rows = [sum(row[s] * periods[s] for s in np.flatnonzero(row)) for row in self.time]
+        return sparse.csr_array(sparse.vstack(rows))
+
+    @cached_property
+    def _triangular(self) -> tuple[Array, Array | None]:
+        """(L, Z) with M = Z·L·Zᴴ and L lower triangular. Z is None unless M looks ahead."""
+        if not np.triu(self.time, 1).any():
+            return self.time, None
+        upper, vectors = linalg.schur(self.time)
+        if np.tril(upper, -1).any():
+            upper, vectors = linalg.rsf2csf(upper, vectors)
+        return upper[::-1, ::-1], vectors[:, ::-1]
+
+    def solve(
+        self, rho: float, values: Array, transpose: bool = False, tol: float = EXACT
+    ) -> Array:
+        space, n = self.space, self.space.n
+        if self.static:
+            wide = values.reshape(self.T, n, -1).transpose(1, 0, 2).reshape(n, -1)
+            wide = solve(space, rho, wide, transpose, tol)
+            return wide.reshape(n, self.T, -1).transpose(1, 0, 2).reshape(values.shape)
+        triangle, rotation = self._triangular
+        right = values.reshape(self.T, -1)
+        if rotation is not None:
+            rotation = rotation.conj() if transpose else rotation
+            right = rotation.conj().T @ right
+        if transpose:
+            triangle, right = np.ascontiguousarray(triangle.T[::-1, ::-1]), right[::-1]
+        matrix = space.oriented(transpose)
+        result = np.empty(right.shape, dtype=triangle.dtype)
+        for t, weights in enumerate(rho * triangle):
+            period = right[t].reshape(n, -1)
+            if t:
+                period = period + matrix @ (weights[:t] @ result[:t]).reshape(n, -1)
+            result[t] = solve(space, weights[t].item(), period, transpose, tol).ravel()
+        result = result[::-1] if transpose else result
+        if rotation is not None:
+            result = (rotation @ result).real
+        return result.reshape(values.shape)
+
+    @property
+    def reach(self) -> float:
+        return self.space.reach
+
+    def lower(self) -> float:
+        if self._triangular[1] is None:
+            return self.space.lower()
+        time = self._triangular[0].diagonal()
+        space = self.space.eigenvalues if self.is_small else [self.space.smallest_real, 1 / self.reach]
+        return spectrum.lower_bound(spectrum.smallest_real(np.outer(time, space)), self.reach)
+
+    @property
+    def is_small(self) -> bool:
+        return self.space.is_small
+
+    @property
+    def row_sum(self) -> float | None:
+        return self.space.row_sum
+
+    def preserves(self, dummies: Dummies) -> bool:
+        return not dummies.time or self.space.row_sum is not None
+
+    def logdet_method(self, method: str) -> str:
+        return choose_method(self.space, method)
+
+    def _logdet(self, method: str, dummies: Dummies | None) -> Curve:
+        scales = self._triangular[0].diagonal()
+        if dummies and dummies.unit:
+            scales = np.delete(scales, np.abs(scales - 1).argmin())
+        scales, counts = np.unique(scales, return_counts=True)
+        space, centre = self.space, bool(dummies and dummies.time)
+        terms = [(logdet_curve(space, method), scales, counts)]
+        if centre and space.row_sum is not None:
+            terms.append((Eigenvalues(np.array([space.row_sum])), scales, -counts))
+        elif centre:
+            terms.append((space.remember("mean", lambda: _mean_curve(space)), scales, -counts))
+        exact = all(isinstance(curve, Eigenvalues) for curve, _, _ in terms)
+        if exact or (np.isrealobj(scales) and scales.min(initial=0) >= 0):
+            return Combination(terms)
+        return self._looking_ahead(scales, counts, centre)
+
+    def _looking_ahead(self, scales: Array, counts: Array, centre: bool) -> Curve:
+        """J(ρ) where ρ·d_t leaves the range over which f is kept."""
+        space = self.space
+        series = logdet_curve(space, "chebyshev")
+
+        def full(rho: float) -> float:
+            return float(counts @ [factorize(space, rho * d).logdet() for d in scales.tolist()])
+
+        def rough(rho: Array) -> Array:
+            return Combination([(series, scales.real, counts)]).rough(rho)
+
+        def mean_slope(rho: float) -> float:
+            lagged = space.row_sums[:, None]
+            slopes = [d * solve(space, rho * d, lagged + 0 * d).mean() for d in scales.tolist()]
+            return float(np.real(counts @ slopes))
+
+        parts: list[Curve] = [Interpolant(full, self.reach, self.lower, rough)]
+        if centre:
+            parts.append(Interpolant(mean_slope, self.reach, self.lower, np.zeros_like, True))
+        return Combination([(part, np.ones(1), np.ones(1)) for part in parts])
+
+    def cross_traces(self, points: Sequence[float], dummies: Dummies) -> Array | None:
+        if self.static:
+            traces = cross_traces(np.ones((1, 1)), self.space, points, dummies.time)
+            return None if traces is None else traces * (self.T - dummies.unit)
+        # Q_T·Mᵏ = (Q_T·M)ᵏ, since M leaves a constant as it is.
+        time = self.time - self.time.mean(0) if dummies.unit else self.time
+        return cross_traces(time, self.space, points, dummies.time)
+
+
+def _mean_curve(space: SpaceMatrix) -> Curve:
+    """1′log(I − xW)1 / n: what time effects take from f when the row sums differ."""
+    return projected_logdet(
+        lambda values: space.matrix @ values,
+        lambda x, values: solve(space, x, values),
+        space.reach,
+        space.lower,
+        np.full((space.n, 1), space.n**-0.5),
+    )

@@ -1,0 +1,99 @@
+"""f(x) = log|I − xW| by each method, computed once for a W and kept with it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from stwmpanel.arrays import Array
+from stwmpanel.linalg.curves import Curve, Eigenvalues, Exact, Interpolant, Spliced
+from stwmpanel.linalg.moments import ORDER, Series, inner, logdet_series, signs
+from stwmpanel.linalg.solve import factorize
+from stwmpanel.linalg.space import SpaceMatrix
+
+METHODS = ("auto", "eigenvalue", "lu", "interpolated", "chebyshev")
+#: `auto` factorises up to this many units, and uses moments beyond.
+_INTERPOLATED_UNITS = 10_000
+_DENSE_EIGENVALUE_UNITS = 6_000
+
+
+def choose_method(space: SpaceMatrix, method: str) -> str:
+    """Replace ``"auto"`` by the quickest method that is accurate for this W."""
+    if method != "auto":
+        return method
+    if space.is_small or (
+        space.is_dense and space.n <= _DENSE_EIGENVALUE_UNITS and space.symmetrizer is not None
+    ):
+        return "eigenvalue"
+    return "interpolated" if space.n <= _INTERPOLATED_UNITS else "chebyshev"
+
+
+def logdet_curve(space: SpaceMatrix, method: str) -> Curve:
+    """f(x) = log|I − xW|, with its derivatives."""
+    method = choose_method(space, method)
+    return space.remember(("logdet", method), lambda: _build(space, method))
+
+
+def _build(space: SpaceMatrix, method: str) -> Curve:
+    if method == "eigenvalue":
+        return Eigenvalues(space.eigenvalues)
+    exact = space.remember("exact", lambda: cache(lambda x: factorize(space, x).logdet()))
+    series, limits = space.remember("series", lambda: logdet_series(space))
+    rough = Eigenvalues(space.eigenvalues).rough if space.is_small else series.rough
+    if method == "lu":
+        return Exact(exact, space.reach, rough)
+    interpolant = Interpolant(exact, space.reach, space.lower, rough)
+    return interpolant if method == "interpolated" else Spliced(series, limits, interpolant, exact)
+
+
+def projected_logdet(
+    lag: Callable[[Array], Array],
+    solve: Callable[[float, Array], Array],
+    reach: float,
+    lower: Callable[[], float],
+    basis: Array,
+    sampled: tuple[sparse.csr_array, sparse.csr_array] | None = None,
+) -> Curve:
+    """tr(P·log(I − xA)) for the projection P on the orthonormal columns of `basis`.
+
+    `sampled` is (A, U), where U holds further orthonormal columns, too many to take one by one.
+    Their share is exact in the first powers of A and estimated from seeded probes in the rest.
+    """
+    if sampled:
+        probes = sampled[1] @ signs(np.random.default_rng(0), sampled[1].shape[1], 16) / 4
+        plain, basis = basis.shape[1], np.hstack([basis, probes])
+    samples, current = np.empty((ORDER + 1, basis.shape[1])), basis
+    for k in range(ORDER + 1):
+        samples[k] = np.einsum("ij,ij->j", basis, current) * reach**k
+        current = lag(current) if k < ORDER else current
+    repair = np.zeros(ORDER + 1)
+    if sampled:
+        exact = _projected_powers(sampled[0] * reach, sampled[1])
+        repair[: len(exact)] = exact - samples[: len(exact), plain:].sum(1)
+    series, patch = Series(samples.sum(1) + repair, reach), Series(repair, reach)
+
+    def slope(x: float) -> float:
+        return float(patch(np.array([x]))[1, 0] - inner(basis, lag(solve(x, basis))))
+
+    # With few columns the curve is exact, so leave the series before its tail shows.
+    limit = reach * (0.7 if sampled else 0.45)
+    outer = Interpolant(slope, reach, lower, series.rough, integrate=True)
+    return Spliced(series, (-limit, limit), outer, lambda x: float(outer(np.array([x]))[0, 0]))
+
+
+def _projected_powers(matrix: sparse.csr_array, basis: sparse.csr_array) -> Array:
+    """tr(U′AᵏU) for k = 0, 1, …, for as long as the products stay sparse."""
+    sides: list[Any] = [basis, basis]
+    steps = [matrix, matrix.T.tocsr()]
+    traces = [inner(basis, basis)]
+    for k in range(6):
+        step, side = steps[k % 2], sides[k % 2]
+        if np.diff(side.indptr)[step.indices].sum() > 100 * matrix.nnz:
+            break
+        sides[k % 2] = step @ side
+        traces.append(inner(*sides))
+    return np.array(traces)

@@ -1,0 +1,140 @@
+"""Series for log|I − xW| from traces of polynomials in W."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from stwmpanel.arrays import Array
+from stwmpanel.linalg.space import SpaceMatrix
+from stwmpanel.progress import track
+
+ORDER = 32
+_PROBES = 32
+#: A series is used where its error in f′ is below this many times √|f″|. A fit on T periods is
+#: then off by at most √T times as many standard errors.
+_TOLERANCE = 0.002
+
+
+def signs(generator: np.random.Generator, rows: int, columns: int) -> Array:
+    """Random ±1, the probes with the least variance for a trace."""
+    return generator.integers(0, 2, (rows, columns), dtype=np.int8) * 2.0 - 1.0
+
+
+def inner(first: Any, second: Any) -> float:
+    """tr(first′·second), for dense or sparse matrices."""
+    if sparse.issparse(first):
+        return float(first.multiply(second).data.sum())
+    return float(np.einsum("ij,ij->", first, second))
+
+
+def sparse_powers(matrix: sparse.csr_array, most: int, chebyshev: bool = False) -> list[Any]:
+    """p₁(W), p₂(W), …, up to order `most`, for as long as they stay cheap."""
+    n = matrix.shape[0]
+    powers = [sparse.csr_array(sparse.identity(n)), matrix]
+    degree = np.diff(matrix.indptr)
+    while len(powers) <= most and degree[powers[-1].indices].sum() <= max(400 * n, 2e5):
+        product = powers[-1] @ matrix
+        powers.append(2 * product - powers[-2] if chebyshev else product)
+    return powers[1:]
+
+
+class Series:
+    """tr log(I − xW) from moments m₀, m₁, …: traces of (reach·W)ᵏ or of Chebyshev's Tₖ."""
+
+    def __init__(self, moments: Array, reach: float, chebyshev: bool = False) -> None:
+        self._moments, self._reach, self._chebyshev = moments, reach, chebyshev
+
+    def __call__(self, x: Array) -> Array:
+        r = x / self._reach
+        if self._chebyshev:
+            # log(1 − xw) = −log(1 + r²) − 2 Σ rᵏ Tₖ(w) / k, where x = 2r / (1 + r²).
+            r = r / (1 + np.sqrt(1 - r**2))
+        size, moments = self._moments[0], self._moments[1:]
+        orders = np.arange(len(moments))
+        powers = r[:, None] ** orders
+        value = -r * (powers @ (moments / (orders + 1)))
+        slope = -(powers @ moments)
+        bend = -(powers[:, :-1] @ (moments * orders)[1:])
+        if self._chebyshev:
+            plus, minus = 1 + r**2, 1 - r**2
+            value = 2 * value - size * np.log(plus)
+            slope = 2 * slope - 2 * size * r / plus
+            bend = 2 * bend - 2 * size * minus / plus**2
+            speed = plus**2 / (2 * minus)
+            turning = speed * (2 * r * plus / minus + r * plus**2 / minus**2)
+            slope, bend = slope * speed, bend * speed**2 + slope * turning
+        return np.array([value, slope / self._reach, bend / self._reach**2])
+
+    def rough(self, x: Array) -> Array:
+        edge = self._reach * (1 - 1e-9)
+        return self(np.clip(x, -edge, edge))[0]
+
+
+def logdet_series(space: SpaceMatrix) -> tuple[Series, tuple[float, float]]:
+    """A seeded series for log|I − xW|, and the range of x over which it can be trusted.
+
+    Chebyshev polynomials need a real spectrum. Any other lies in a disc, whose Chebyshev
+    polynomials are the plain powers.
+    """
+    real, reach = space.symmetrizer is not None, space.reach
+    matrix = (space.symmetric_form() if real else space.sparse) * reach
+    samples = _sampled_moments(matrix.toarray() if space.is_dense else matrix, real)
+    exact = _exact_moments(matrix, real)
+    samples[:, : len(exact)] = exact
+    series = Series(samples.mean(0), reach, real)
+
+    sizes = np.arange(1, 50) / 50
+    rates = sizes / (1 + np.sqrt(1 - sizes**2)) if real else sizes
+    cut_off = 100 * space.n * rates**ORDER / (1 - rates) / reach
+    least = float(space.sparse.data @ space.sparse.data) / 2
+    limits = []
+    for x in (-reach * sizes, reach * sizes):
+        slopes = np.array([Series(row, reach, real)(x)[1] for row in samples])
+        error = slopes.std(0, ddof=1) / np.sqrt(len(samples)) + cut_off
+        good = error <= _TOLERANCE * np.sqrt(np.maximum(-series(x)[2], least))
+        count = int(np.cumprod(good).sum())
+        limits.append(float(x[count - 1]) if count else 0.0)
+    return series, (limits[0], limits[1])
+
+
+def _exact_moments(matrix: sparse.csr_array, chebyshev: bool) -> Array:
+    n = matrix.shape[0]
+    powers = sparse_powers(matrix, 4, chebyshev)
+    moments = [float(n), float(matrix.diagonal().sum())]
+    for k, power in enumerate(powers):
+        flipped = power if chebyshev else power.T.tocsr()
+        for order, other in ((2 * k + 1, powers[k - 1]), (2 * k + 2, power))[k == 0 :]:
+            product = inner(flipped, other)
+            moments.append(2 * product - moments[order % 2] if chebyshev else product)
+    return np.array(moments)
+
+
+def _sampled_moments(matrix: Any, chebyshev: bool) -> Array:
+    """One row z′pₖ(W)z, k = 0…ORDER, for each probe z."""
+    n = matrix.shape[0]
+    width = _PROBES if n <= 20_000 else 8
+    generator = np.random.default_rng(0)
+    samples = np.empty((_PROBES, ORDER + 1))
+    for start in track(range(0, _PROBES, width), "Moments of W"):
+        rows = samples[start : start + width]
+        probes = signs(generator, n, width)
+        previous, current = probes, matrix @ probes
+        rows[:, 0], rows[:, 1] = n, np.einsum("ij,ij->j", probes, current)
+        if not chebyshev:
+            for k in range(2, ORDER + 1):
+                current = matrix @ current
+                rows[:, k] = np.einsum("ij,ij->j", probes, current)
+            continue
+        # T₂ₖ = 2Tₖ² − T₀ and T₂ₖ₊₁ = 2TₖTₖ₊₁ − T₁ give two moments for each product.
+        for k in range(2, ORDER + 1, 2):
+            rows[:, k] = 2 * np.einsum("ij,ij->j", current, current) - n
+            if k < ORDER:
+                following = matrix @ current
+                following *= 2
+                following -= previous
+                previous, current = current, following
+                rows[:, k + 1] = 2 * np.einsum("ij,ij->j", previous, current) - rows[:, 1]
+    return samples

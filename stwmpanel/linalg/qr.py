@@ -1,0 +1,31 @@
+"""The triangular factor of a tall matrix."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.linalg import lapack
+
+from stwmpanel.arrays import Array
+
+_ROWS = 4096
+
+
+def triangle(*blocks: Array) -> Array:
+    """The square upper triangular R with R′R = X′X, where X is `blocks` side by side.
+
+    X′X is never formed, so columns with a large mean keep their precision. Rows are taken a
+    cache-sized slice at a time.
+    """
+    parts = [
+        _factor(np.column_stack([block[start : start + _ROWS] for block in blocks]))
+        for start in range(0, len(blocks[0]), _ROWS)
+    ]
+    return parts[0] if len(parts) == 1 else _factor(np.vstack(parts))
+
+
+def _factor(matrix: Array) -> Array:
+    rows, columns = matrix.shape
+    result = np.zeros((columns, columns))
+    if columns:
+        result[:rows] = np.triu(lapack.dgeqrf(matrix)[0][:columns])
+    return result

@@ -1,0 +1,107 @@
+"""Factorisations of I − xW, and solves with it by whichever route is cheapest."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.sparse.linalg import splu
+
+from stwmpanel.arrays import Array
+from stwmpanel.linalg.space import SpaceMatrix
+
+#: Relative error of a solve whose result is reported.
+EXACT = 1e-14
+#: Entries of the factorisations kept for one W.
+_KEPT_ENTRIES = 2e7
+
+
+class Factor:
+    """The LU factorisation of a dense or sparse square matrix.
+
+    Pass ``pivot=False`` for a positive definite or diagonally dominant one, which keeps the
+    sparse factors thin.
+    """
+
+    def __init__(self, matrix: Any, pivot: bool = False) -> None:
+        self._dense = not sparse.issparse(matrix)
+        if self._dense:
+            self._lu = linalg.lu_factor(matrix, check_finite=False)
+        else:
+            self._lu = splu(
+                sparse.csc_matrix(matrix),
+                permc_spec="MMD_AT_PLUS_A",
+                diag_pivot_thresh=0.1 if pivot else 0.0,
+                options={"SymmetricMode": True},
+            )
+        self._real = not np.iscomplexobj(matrix)
+        self.entries: int = matrix.size if self._dense else self._lu.nnz
+
+    def logdet(self) -> float:
+        """log |determinant|."""
+        upper = self._lu[0] if self._dense else self._lu.U
+        return float(np.log(np.abs(upper.diagonal())).sum())
+
+    def solve(self, right: Array, transpose: bool = False) -> Array:
+        if self._real and np.iscomplexobj(right):
+            return self.solve(right.real, transpose) + 1j * self.solve(right.imag, transpose)
+        if self._dense:
+            return np.asarray(linalg.lu_solve(self._lu, right, int(transpose), check_finite=False))
+        return np.asarray(self._lu.solve(right, "T" if transpose else "N"))
+
+
+def factorize(space: SpaceMatrix, x: complex) -> Factor:
+    """Factorise I − xW."""
+    identity = np.eye(space.n) if space.is_dense else sparse.identity(space.n, format="csr")
+    return Factor(identity - x * space.matrix, pivot=abs(x) >= space.reach)
+
+
+def solve(
+    space: SpaceMatrix, x: complex, right: Array, transpose: bool = False, tol: float = EXACT
+) -> Array:
+    """Return (I − xW)⁻¹·right, or the same with W′, for `right` of shape (n, m)."""
+    if x == 0:
+        return right.copy()
+    if space.basis is not None:
+        values, out, into = space.basis
+        if transpose:
+            out, into = into.T, out.T
+        return np.asarray(out @ ((into @ right) / (1 - x * values)[:, None]))
+    size, columns = abs(x) / space.reach, right.shape[1]
+    if size < 1 and space.spectral_radius and not space.is_small:
+        accelerate = space.symmetrizer is not None and np.isrealobj(x)
+        rate = size / (1 + math.sqrt(1 - size**2)) if accelerate else size
+        steps = math.ceil(math.log(tol * (1 - size)) / math.log(rate))
+        # In products with one vector, a factorisation costs about 3√n and each solve a few.
+        if steps * columns < 3 * math.sqrt(space.n) + (2 if space.is_dense else 15) * columns:
+            return _iterate(space.oriented(transpose), x, right, steps, size if accelerate else 0)
+    return _kept_factor(space, x).solve(right, transpose)
+
+
+def _iterate(matrix: Any, x: complex, right: Array, steps: int, size: float) -> Array:
+    """Chebyshev iteration for a real spectrum within ±size/x; with size 0, the power series."""
+    previous: Any = 0.0
+    current, weight = right, 2.0
+    for _ in range(steps):
+        following = x * (matrix @ current)
+        following += right
+        if size:
+            weight = 1 / (1 - size**2 * weight / 4)
+            following -= previous
+            following *= weight
+            following += previous
+        previous, current = current, following
+    return current
+
+
+def _kept_factor(space: SpaceMatrix, x: complex) -> Factor:
+    kept: dict[complex, Factor] = space.remember("factors", dict)
+    factor = kept.get(x)
+    if factor is None:
+        factor = factorize(space, x)
+        if len(kept) >= min(512, _KEPT_ENTRIES / factor.entries):
+            kept.clear()
+        kept[x] = factor
+    return factor

@@ -1,0 +1,159 @@
+"""One square non-negative matrix, with everything worth computing only once for it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+from scipy import linalg, sparse
+
+from stwmpanel.arrays import Array
+from stwmpanel.errors import check_dense
+from stwmpanel.linalg import spectrum
+
+#: Up to these sizes a dense eigendecomposition is the quickest exact route.
+SMALL_SYMMETRIC = 1000
+SMALL_ASYMMETRIC = 400
+
+Value = TypeVar("Value")
+
+
+class SpaceMatrix:
+    """W as the numerics see it. Whatever is cached depends on W alone, never on past use."""
+
+    def __init__(self, matrix: sparse.csr_array) -> None:
+        self.sparse = sparse.csr_array(matrix, dtype=float)
+        self.n: int = self.sparse.shape[0]
+        self.is_dense: bool = self.n <= 100 or self.sparse.nnz > 0.08 * self.n**2
+        self._memo: dict[Hashable, Any] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return SpaceMatrix, (self.sparse,)
+
+    def remember(self, key: Hashable, build: Callable[[], Value]) -> Value:
+        """Return `build()`, computed the first time that `key` is asked for."""
+        if key not in self._memo:
+            self._memo[key] = build()
+        value: Value = self._memo[key]
+        return value
+
+    @cached_property
+    def matrix(self) -> Any:
+        """W in the storage that multiplies fastest."""
+        return self.sparse.toarray() if self.is_dense else self.sparse
+
+    @cached_property
+    def _transposed(self) -> Any:
+        return self.matrix.T if self.is_dense else self.sparse.T.tocsr()
+
+    def oriented(self, transpose: bool) -> Any:
+        """W or W′, in the storage that multiplies fastest."""
+        return self._transposed if transpose else self.matrix
+
+    @cached_property
+    def row_sums(self) -> Array:
+        return np.asarray(self.sparse @ np.ones(self.n))
+
+    @cached_property
+    def row_sum(self) -> float | None:
+        """The sum that all rows share, if they do."""
+        return _shared(self.row_sums)
+
+    @cached_property
+    def symmetrizer(self) -> Array | None:
+        """s > 0 such that diag(s)·W·diag(1/s) is symmetric, if there is one."""
+        return spectrum.symmetrizer(self.sparse)
+
+    def symmetric_form(self) -> sparse.csr_array:
+        """The symmetric matrix that W is similar to. Needs a `symmetrizer`."""
+        assert self.symmetrizer is not None
+        result = self.sparse.copy()
+        result.data *= np.repeat(self.symmetrizer, np.diff(result.indptr))
+        result.data /= self.symmetrizer[result.indices]
+        return result
+
+    @cached_property
+    def is_small(self) -> bool:
+        """Whether all eigenvalues are cheap."""
+        if self.n <= SMALL_ASYMMETRIC:
+            return True
+        return self.n <= SMALL_SYMMETRIC and self.symmetrizer is not None
+
+    @cached_property
+    def basis(self) -> tuple[Array, Array, Array] | None:
+        """(w, V, U) with W = V·diag(w)·U, where that is cheap and well conditioned."""
+        if not self.is_small or self.symmetrizer is None:
+            return None
+        values, vectors = np.linalg.eigh(self.symmetric_form().toarray())
+        scale = self.symmetrizer[:, None]
+        return self._snapped(values), vectors / scale, (vectors * scale).T
+
+    @cached_property
+    def eigenvalues(self) -> Array:
+        """All eigenvalues, by rising real part; complex only if some are."""
+        if self.basis is not None:
+            return self.basis[0]
+        check_dense(
+            (self.n, self.n),
+            "Finding all eigenvalues",
+            'Fit with logdet="auto", which does not need them.',
+        )
+        if self.symmetrizer is not None:
+            values = linalg.eigvalsh(self.symmetric_form().toarray(), overwrite_a=True)
+        else:
+            values = np.sort(np.linalg.eigvals(self.sparse.toarray()))
+        return self._snapped(values)
+
+    def _snapped(self, values: Array) -> Array:
+        # Time effects cancel the top eigenvalue against the row sum, so they must be equal.
+        if self.row_sum is not None:
+            values[-1] = self.row_sum
+        values.flags.writeable = False
+        return values
+
+    @cached_property
+    def spectral_radius(self) -> float:
+        linked = self.row_sums > 0
+        if not linked.any():
+            return 0.0
+        # Islands that nobody points to leave the other rows an eigenvector of their own.
+        common = _shared((self.sparse @ linked.astype(float))[linked])
+        if common is not None and common == _shared(self.row_sums[linked]):
+            return common
+        if self.is_small:
+            return float(np.abs(self.eigenvalues).max())
+        if self.symmetrizer is not None:
+            return spectrum.extreme_symmetric(self.symmetric_form(), largest=True)
+        return spectrum.perron_root(self.sparse)
+
+    @cached_property
+    def smallest_real(self) -> float:
+        """The smallest real eigenvalue."""
+        if self.is_small:
+            return spectrum.smallest_real(self.eigenvalues)
+        if self.symmetrizer is not None:
+            return spectrum.extreme_symmetric(self.symmetric_form(), largest=False)
+        return spectrum.leftmost_real(self.sparse, self.spectral_radius)
+
+    @property
+    def reach(self) -> float:
+        """1 / spectral radius. Links without a cycle have none, so get a wide finite range."""
+        return 1 / (self.spectral_radius or self.row_sums.max(initial=0) / 10 or 1e-12)
+
+    def lower(self) -> float:
+        """Where the range of x, over which I − xW is invertible, ends below zero."""
+        return spectrum.lower_bound(self.smallest_real, self.reach)
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        if self.spectral_radius == 0:
+            return -np.inf, np.inf
+        return self.lower(), self.reach
+
+
+def _shared(sums: Array) -> float | None:
+    if np.ptp(sums) > 1e-12 * sums.max():
+        return None
+    return float(f"{sums.mean():.14g}")
