@@ -1,0 +1,168 @@
+"""Reading period labels as points on a line of time."""
+
+from __future__ import annotations
+
+import datetime as dt
+import re
+import unicodedata
+from collections.abc import Callable, Sequence
+from decimal import Decimal
+
+import numpy as np
+import pandas as pd
+
+from stwmpanel.arrays import Array
+
+_MONTHS = (
+    "january", "february", "march", "april", "may", "june",
+    "july", "august", "september", "october", "november", "december",
+)  # fmt: skip
+_PER_YEAR = {"q": 4, "季度": 4, "季": 4, "m": 12, "月": 12, "h": 2, "s": 2}
+_GAP = r"[\s\-_/.:,]*"
+_YEAR_PARTS = [
+    re.compile(rf"(?:fy)?(?P<year>\d{{4}}){_GAP}(?P<kind>[qmhsw])(?P<part>\d\d?)"),
+    re.compile(rf"(?P<kind>[qmhsw])(?P<part>\d\d?){_GAP}(?:fy)?(?P<year>\d{{4}})"),
+    re.compile(rf"(?P<part>\d)(?P<kind>[qh]){_GAP}(?P<year>\d{{4}})"),
+    re.compile(r"(?P<year>\d{4})年第?(?P<part>\d\d?)(?P<kind>月|季度|季)份?"),
+]
+_ISO_TIME = re.compile(r"\d{4}-\d\d-\d\d[t ]\d\d:\d\d.*")
+_NUMBER = re.compile(r"[+-]?\d{1,18}(\.\d*)?")
+#: The orders in which a date's fields may be written, by the number of fields.
+_LAYOUTS = {2: ("ym", "my"), 3: ("ymd", "dmy", "mdy")}
+
+
+def readings(labels: pd.Index) -> list[Array]:
+    """Every sensible position in time of the labels: none, one, or several if ambiguous."""
+    if isinstance(labels, pd.PeriodIndex):
+        return [labels.asi8]
+    if isinstance(labels, pd.IntervalIndex):
+        return readings(labels.left)
+    if isinstance(labels, pd.DatetimeIndex):
+        return [_date_positions(labels)]
+    if isinstance(labels, pd.TimedeltaIndex):
+        return [labels.total_seconds().to_numpy()]
+    if labels.dtype.kind in "iufb":
+        return [_number_positions(labels.to_numpy())]
+    if all(isinstance(label, dt.date) for label in labels):
+        return [_date_positions(pd.to_datetime(list(labels), utc=True))]
+    if all(isinstance(label, Decimal) for label in labels):
+        return [labels.to_numpy(dtype=float)]
+    texts = [unicodedata.normalize("NFKC", str(label)).strip().casefold() for label in labels]
+    readers: Sequence[Callable[[list[str]], list[Array]]] = (
+        _numbers, _year_parts, _timestamps, _year_spans, _dates, _counters,
+    )  # fmt: skip
+    return next((found for read in readers if (found := read(texts))), [])
+
+
+def _date_positions(dates: pd.DatetimeIndex) -> Array:
+    """Months if the dates step by calendar months, otherwise days."""
+    clock = dates.tz_localize(None)
+    # A change to summer time leaves whole days even on the clock, and hours even in UTC.
+    line = clock if len(set(clock.time)) == 1 else dates
+    days = np.asarray((line - line.min()) / pd.Timedelta(days=1))
+    months = np.asarray(clock.year * 12 + clock.month)
+    day_steps, month_steps = np.diff(np.sort(days)), np.diff(np.sort(months))
+    monthly = (month_steps > 0).all() and (abs(day_steps - 30.44 * month_steps) < 6).all()
+    return months if monthly and len(set(day_steps)) > 1 else days
+
+
+def _number_positions(values: Array) -> Array:
+    """The numbers themselves, unless they all spell dates as 202001 or 20200131 do."""
+    if values.dtype.kind == "b":
+        return values.astype(int)
+    for width, layout in ((100, "%Y%m"), (10_000, "%Y%m%d")):
+        if ((values > 1800 * width) & (values < 2200 * width)).all() and (values % 1 == 0).all():
+            texts = values.astype(np.int64).astype(str)
+            dates = pd.to_datetime(texts, format=layout, errors="coerce")
+            if not dates.hasnans:
+                return _date_positions(dates)
+    return values.astype(float if values.dtype.kind == "f" else np.int64)
+
+
+def _numbers(texts: list[str]) -> list[Array]:
+    if not all(_NUMBER.fullmatch(text) for text in texts):
+        return []
+    values = np.array([float(text) if "." in text else int(text) for text in texts])
+    # "2001.10" and "10.2001" are October, not decimals.
+    months = _dates(texts) if any(re.search(r"\.(1[0-2]|\d{4})$", text) for text in texts) else []
+    return months or [_number_positions(values)]
+
+
+def _year_parts(texts: list[str]) -> list[Array]:
+    """Quarters, months, halves and weeks of a year: 2001Q3, 2001m10, Q3 2001, 2001年3月."""
+    found = [next(filter(None, (p.fullmatch(t) for p in _YEAR_PARTS)), None) for t in texts]
+    matches = [match for match in found if match]
+    if len(matches) < len(texts) or len({match["kind"] for match in matches}) > 1:
+        return []
+    year, part = (np.array([int(match[key]) for match in matches]) for key in ("year", "part"))
+    if matches[0]["kind"] == "w":
+        if part.max() > 53 or year.min() < 1:
+            return []
+        if part.max() < 53 and part.min() > 0:
+            return [year * 52 + part]
+        first = np.array([dt.date.fromisocalendar(y, 1, 1).toordinal() // 7 for y in year])
+        return [first + part]
+    per_year = _PER_YEAR[matches[0]["kind"]]
+    return [year * per_year + part] if part.min() >= 1 and part.max() <= per_year else []
+
+
+def _timestamps(texts: list[str]) -> list[Array]:
+    if not all(_ISO_TIME.fullmatch(text) for text in texts):
+        return []
+    upper = [text.upper() for text in texts]
+    dates = pd.to_datetime(upper, format="ISO8601", errors="coerce", utc=True)
+    return [] if dates.hasnans else [_date_positions(dates)]
+
+
+def _year_spans(texts: list[str]) -> list[Array]:
+    """Financial and school years: 1999-00, 2000/01."""
+    matches = [m for text in texts if (m := re.fullmatch(r"\D*(\d{4})[-/–](\d\d)", text))]
+    if len(matches) < len(texts) or any((int(m[1]) + 1) % 100 != int(m[2]) for m in matches):
+        return []
+    return [np.array([int(match[1]) for match in matches])]
+
+
+def _dates(texts: list[str]) -> list[Array]:
+    """One reading for each order of year, month and day that makes every label a date."""
+    fields = [
+        re.findall(r"\d+|[^\W\d_年月日]+", re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", text))
+        for text in texts
+    ]
+    if len({len(parts) for parts in fields}) > 1:
+        return []
+    layouts = _LAYOUTS.get(len(fields[0]), ())
+    if len(fields[0]) == 2 and not all(part.isdecimal() for part in fields[0]):
+        layouts += ("md", "dm")  # "Jan 20" may be a day or a year
+    found = []
+    for layout in layouts:
+        try:
+            dates = [_date(dict(zip(layout, parts, strict=True))) for parts in fields]
+        except (ValueError, OverflowError):
+            continue
+        found.append(_date_positions(pd.DatetimeIndex(np.array(dates, dtype="datetime64[s]"))))
+    return found
+
+
+def _date(fields: dict[str, str]) -> dt.date:
+    year, month = fields.get("y", "2000"), fields["m"]
+    short_year = len(year) == 2 and (len(fields) == 3 or not month.isdecimal())
+    if len(year) != 4 and not short_year:
+        raise ValueError(year)
+    century = 0 if len(year) == 4 else 1900 if int(year) > 50 else 2000
+    named = [i for i, name in enumerate(_MONTHS, 1) if len(month) > 2 and name.startswith(month)]
+    return dt.date(century + int(year), named[0] if named else int(month), int(fields.get("d", 1)))
+
+
+def _counters(texts: list[str]) -> list[Array]:
+    """The same words around numbers that rise together: t2, wave 10, 2010年, 2000-2004."""
+    if len({re.sub(r"\d{1,18}", "0", text) for text in texts}) > 1:
+        return []
+    digits = np.array([re.findall(r"\d{1,18}", text) for text in texts], dtype=str)
+    found = []
+    for column in digits.T:
+        values = np.array([int(text) for text in column])
+        if len(set(values)) > 1:
+            found.append(values)
+            if all(len(text) == 2 for text in column) and np.diff(np.sort(values)).max() > 50:
+                found.append((values + 50) % 100)  # FY99 may come before FY00
+    return found if all(len(set(values)) == len(texts) for values in found) else []

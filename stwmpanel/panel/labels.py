@@ -1,0 +1,140 @@
+"""Sorting unit labels, and matching one set of them to another."""
+
+from __future__ import annotations
+
+import difflib
+import numbers
+import re
+import unicodedata
+from collections.abc import Hashable
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from stwmpanel.arrays import Array
+from stwmpanel.errors import StwmError, few
+
+_NUMBER = re.compile(r"[+-]?[0-9]{1,40}(\.[0-9]{0,40})?")
+#: Near misses are looked for among this many labels, so that an error comes at once.
+_SEARCHED = 5000
+
+
+def as_labels(labels: Any) -> pd.Index:
+    """A flat Index of plain values: no categories, nullable or Arrow types."""
+    if isinstance(labels, pd.MultiIndex):
+        return labels.to_flat_index()
+    if not isinstance(labels, pd.Index):
+        arraylike = hasattr(labels, "dtype")
+        labels = pd.Index(labels if arraylike else list(labels), tupleize_cols=False)
+    if isinstance(labels.dtype, pd.CategoricalDtype):
+        labels = pd.Index(np.asarray(labels, dtype=object), name=labels.name, tupleize_cols=False)
+    if isinstance(labels, pd.DatetimeIndex | pd.PeriodIndex | pd.IntervalIndex):
+        return labels
+    if labels.dtype == object:
+        return labels.infer_objects()
+    if isinstance(labels.dtype, np.dtype) or labels.dtype == "str":
+        return labels
+    return pd.Index(labels.tolist(), name=labels.name, tupleize_cols=False)
+
+
+def label_order(labels: pd.Index) -> Array:
+    """The positions that sort `labels`. In a mixture, numbers come before text."""
+    try:
+        return np.asarray(labels.argsort())
+    except TypeError:
+        keys = [
+            (0, label, "") if isinstance(label, numbers.Real) else (1, 0, str(label))
+            for label in labels
+        ]
+        return np.array(sorted(range(len(keys)), key=keys.__getitem__), dtype=np.intp)
+
+
+def sort_labels(labels: Any) -> pd.Index:
+    """The distinct labels, sorted as Python sorts them."""
+    distinct = as_labels(labels).unique()
+    return distinct.take(label_order(distinct))
+
+
+def loose_key(label: Any) -> Hashable:
+    """What is left of a label without case, outer spaces, Unicode form and leading zeros."""
+    if isinstance(label, str):
+        text = label if label.isascii() else unicodedata.normalize("NFKC", label).strip("\ufeff")
+        text = text.strip().casefold()
+        if not _NUMBER.fullmatch(text):
+            return text
+        # Decimal keeps long ids exact, and hashes as the equal int does.
+        return Decimal(text) if "." in text else int(text)
+    if isinstance(label, float) and not label.is_integer():
+        return loose_key(str(label))
+    if isinstance(label, tuple):
+        return tuple(loose_key(part) for part in label)
+    key: Hashable = label
+    return key
+
+
+def match_labels(wanted: Any, available: Any, *, wanted_name: str, available_name: str) -> Array:
+    """The position in `available` of each of `wanted`.
+
+    Exact labels come first; failing that, a one-to-one match by `loose_key`. Position is never
+    used. `available` may hold more labels, and `wanted` may repeat one. The two names, such as
+    "the data" and "W", stand for the two sides in errors.
+    """
+    wanted, available = as_labels(wanted), as_labels(available)
+    if not available.is_unique:
+        repeated = available[available.duplicated()].unique()
+        raise StwmError(
+            f"Labels appear more than once in {available_name}: {few(repeated)}. "
+            "Give each its own label."
+        )
+    found = np.asarray(available.get_indexer(wanted), dtype=np.intp)
+    if (found >= 0).all():
+        return found
+    codes, distinct = wanted.factorize(use_na_sentinel=False)
+    positions = np.empty(len(distinct), dtype=np.intp)
+    positions[codes] = found
+    _match_loosely(positions, distinct, available, wanted_name, available_name)
+    if (positions < 0).any():
+        spare = available.delete(positions[positions >= 0])
+        raise StwmError(_unmatched(distinct[positions < 0], spare, wanted_name, available_name))
+    return positions[codes]
+
+
+def _match_loosely(
+    positions: Array, wanted: pd.Index, available: pd.Index, wanted_name: str, available_name: str
+) -> None:
+    """Fill the negative `positions` that have exactly one loose partner."""
+    keys = (loose_key(label) for side in (wanted, available) for label in side.tolist())
+    every = np.fromiter(keys, dtype=object, count=len(wanted) + len(available))
+    codes, distinct = pd.factorize(every, use_na_sentinel=False)
+    left, right = codes[: len(wanted)], codes[len(wanted) :]
+    n_left, n_right = (np.bincount(side, minlength=len(distinct)) for side in (left, right))
+    open_keys = left[positions < 0]
+    clashes = open_keys[(n_right[open_keys] > 0) & (n_left[open_keys] + n_right[open_keys] > 2)]
+    if len(clashes):
+        raise StwmError(
+            f"Labels cannot be matched one to one: {few(wanted[left == clashes[0]])} in "
+            f"{wanted_name} and {few(available[right == clashes[0]])} in {available_name} differ "
+            "only in case, spaces or leading zeros. Spell each label one way on both sides."
+        )
+    partner = np.full(len(distinct), -1, dtype=np.intp)
+    partner[right] = np.arange(len(right))
+    positions[positions < 0] = partner[open_keys]
+
+
+def _unmatched(lost: pd.Index, spare: pd.Index, wanted_name: str, available_name: str) -> str:
+    count = "1 label" if len(lost) == 1 else f"{len(lost):,} labels"
+    message = f"{count} in {wanted_name} cannot be found in {available_name}: {few(lost)}."
+    if len(spare):
+        message += f" Left unmatched in {available_name}: {few(spare)}."
+    texts = {x.casefold()[:80]: x for x in spare[:_SEARCHED] if isinstance(x, str)}
+    near = [
+        f"{label!r} and {texts[close]!r}"
+        for label in lost[:5]
+        if isinstance(label, str)
+        for close in difflib.get_close_matches(label.casefold()[:80], texts, n=1)
+    ]
+    if near:
+        message += f" Near misses: {'; '.join(near)}."
+    return message + " Labels are never matched by position: use the same ones on both sides."
