@@ -43,7 +43,7 @@ class Dummies:
         return sparse.csr_array(self.periods.T @ self.units)
 
     @cached_property
-    def _kept_periods(self) -> Array:
+    def kept_periods(self) -> Array:
         """Beside unit dummies, one period is redundant in each connected part of the panel."""
         kept = np.full(self.T, self.time)
         if self.unit and self.time and self.balanced:
@@ -55,12 +55,12 @@ class Dummies:
 
     @property
     def rank(self) -> int:
-        return self.n * self.unit + len(self._kept_periods)
+        return self.n * self.unit + len(self.kept_periods)
 
     @cached_property
     def matrix(self) -> sparse.csr_array:
         """D, of full column rank."""
-        blocks = [self.units] * self.unit + [self.periods[:, self._kept_periods]] * self.time
+        blocks = [self.units] * self.unit + [self.periods[:, self.kept_periods]] * self.time
         return sparse.csr_array(sparse.hstack(blocks))
 
     @cached_property
@@ -69,13 +69,13 @@ class Dummies:
         gram = np.diag(np.bincount(self.time_codes).astype(float))
         if self.unit:
             gram -= (self._overlap.multiply(1 / self.unit_counts) @ self._overlap.T).toarray()
-        return gram[np.ix_(self._kept_periods, self._kept_periods)]
+        return gram[np.ix_(self.kept_periods, self.kept_periods)]
 
     def period_basis(self) -> Array:
         """Orthonormal columns for what the time dummies add to the unit dummies."""
         if not self.time:
             return np.empty((self.size, 0))
-        columns = self.only(self.unit).demean(self.periods[:, self._kept_periods].toarray())
+        columns = self.only(self.unit).demean(self.periods[:, self.kept_periods].toarray())
         return np.asarray(columns @ np.linalg.inv(np.linalg.cholesky(self._period_gram)).T)
 
     def coefficients(self, values: Array) -> tuple[Array, Array]:
@@ -85,7 +85,7 @@ class Dummies:
             by_unit = (self.units.T @ values) / self.unit_counts[:, None]
         if self.time:
             sums = self.periods.T @ (values - by_unit[self.unit_codes])
-            kept = self._kept_periods
+            kept = self.kept_periods
             by_time[kept] = np.linalg.solve(self._period_gram, sums[kept])
             if self.unit:
                 by_unit -= (self._overlap.T @ by_time) / self.unit_counts[:, None]

@@ -52,8 +52,8 @@ class GeneralOperator(Operator):
     def lag(self, values: Array, transpose: bool = False) -> Array:
         return np.asarray(self._whole.oriented(transpose) @ values)
 
-    def lag_sparse(self, columns: sparse.csr_array) -> sparse.csr_array:
-        return self.matrix @ columns
+    def lag_dummies(self, dummies: Dummies) -> sparse.csr_array:
+        return self.matrix @ dummies.matrix
 
     def solve(
         self, rho: float, values: Array, transpose: bool = False, tol: float = EXACT

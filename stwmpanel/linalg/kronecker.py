@@ -44,11 +44,11 @@ class KroneckerOperator(Operator):
             cube = (self.time.T if transpose else self.time) @ cube.reshape(self.T, -1)
         return cube.reshape(values.shape)
 
-    def lag_sparse(self, columns: sparse.csr_array) -> sparse.csr_array:
-        n = self.space.n
-        periods = [self.space.sparse @ columns[t * n : (t + 1) * n] for t in range(self.T)]
-        rows = [sum(row[s] * periods[s] for s in np.flatnonzero(row)) for row in self.time]
-        return sparse.csr_array(sparse.vstack(rows))
+    def lag_dummies(self, dummies: Dummies) -> sparse.csr_array:
+        blocks = [sparse.vstack([self.space.sparse] * self.T)] if dummies.unit else []
+        if dummies.time:
+            blocks.append(sparse.kron(self.time[:, dummies.kept_periods], self.space.row_sums[:, None]))
+        return sparse.csr_array(sparse.hstack(blocks))
 
     @cached_property
     def _triangular(self) -> tuple[Array, Array | None]:
@@ -149,12 +149,16 @@ class KroneckerOperator(Operator):
             parts.append(Interpolant(mean_slope, self.reach, self.lower, np.zeros_like, True))
         return Combination([(part, np.ones(1), np.ones(1)) for part in parts])
 
-    def cross_traces(self, points: Sequence[float], dummies: Dummies) -> Array | None:
+    def cross_traces(
+        self, points: Sequence[float], dummies: Dummies, psi: float = 1.0
+    ) -> Array | None:
         if self.static:
             traces = cross_traces(np.ones((1, 1)), self.space, points, dummies.time)
             return None if traces is None else traces * (self.T - dummies.unit)
         # Q_T·Mᵏ = (Q_T·M)ᵏ, since M leaves a constant as it is.
-        time = self.time - self.time.mean(0) if dummies.unit else self.time
+        time = self.time - self.time.mean(0)
+        if not dummies.unit:
+            time = time + psi * self.time.mean(0) + (1 - psi) / self.T
         return cross_traces(time, self.space, points, dummies.time)
 
 

@@ -30,8 +30,8 @@ class Operator(ABC):
         """A·values, or A′·values."""
 
     @abstractmethod
-    def lag_sparse(self, columns: sparse.csr_array) -> sparse.csr_array:
-        """A·columns, kept sparse."""
+    def lag_dummies(self, dummies: Dummies) -> sparse.csr_array:
+        """A·D, kept sparse."""
 
     @abstractmethod
     def solve(
@@ -92,9 +92,12 @@ class Operator(ABC):
         lagged = self.lag(dummies.matrix @ np.random.default_rng(0).normal(size=dummies.rank))
         return bool(np.abs(dummies.demean(lagged)).max() <= 1e-10 * np.abs(lagged).max())
 
-    def cross_traces(self, points: Sequence[float], dummies: Dummies) -> Array | None:
+    def cross_traces(
+        self, points: Sequence[float], dummies: Dummies, psi: float = 1.0
+    ) -> Array | None:
         """tr(G_a′QG_b) at each pair of `points`, or None if A offers no shortcut to it.
 
-        A must preserve the dummies.
+        A must preserve the dummies. With `psi`, each G is first replaced by R·G·R⁻¹, where R
+        multiplies unit means by `psi`.
         """
         return None

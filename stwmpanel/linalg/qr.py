@@ -16,11 +16,18 @@ def triangle(*blocks: Array) -> Array:
     X′X is never formed, so columns with a large mean keep their precision. Rows are taken a
     cache-sized slice at a time.
     """
+    if len(blocks[0]) <= _ROWS:
+        return _factor(np.column_stack(blocks))
     parts = [
         _factor(np.column_stack([block[start : start + _ROWS] for block in blocks]))
         for start in range(0, len(blocks[0]), _ROWS)
     ]
-    return parts[0] if len(parts) == 1 else _factor(np.vstack(parts))
+    return _factor(np.vstack(parts))
+
+
+def invert(upper: Array) -> Array:
+    """The inverse of an upper triangular matrix."""
+    return np.asarray(lapack.dtrtri(upper)[0]) if len(upper) else upper
 
 
 def _factor(matrix: Array) -> Array:

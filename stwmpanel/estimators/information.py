@@ -1,0 +1,168 @@
+"""The scores of the likelihood, and their expected information."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from stwmpanel.arrays import Array
+from stwmpanel.estimators.noise import Noise, residuals
+from stwmpanel.estimators.problem import Point, Problem
+from stwmpanel.linalg.curves import at
+from stwmpanel.linalg.dummies import Dummies
+from stwmpanel.linalg.qr import invert, triangle
+from stwmpanel.linalg.traces import Form, Traces, form_traces
+
+
+class Information:
+    """The information at any `point`, such as a restricted estimate for a score test.
+
+    With w the shocks of `Noise` over σ, the scores for β and ρ have the linear part
+    `linear`′w/σ. Those for θ = (ρ, λ, φ, log σ), as far as the model has them, have the
+    quadratic part w′F·w less its mean, with F in `forms`. `adjusted` is as in `Likelihood`.
+    """
+
+    def __init__(
+        self, problem: Problem, point: Point, adjusted: Dummies, logdet: str = "auto"
+    ) -> None:
+        self.problem, self.point, self._adjusted, self._method = problem, point, adjusted, logdet
+        self.noise = Noise(problem, point)
+        self._spatial = [point.rho] * problem.lag + [point.lam] * problem.error
+        self._commutes = problem.commutes or not adjusted.rank
+
+    @cached_property
+    def linear(self) -> Array:
+        """The whitened [Z, E(Ay)], without the last if there is no ρ."""
+        problem, point, columns = self.problem, self.point, self.problem.Z
+        if problem.lag:
+            mean = columns @ point.beta
+            if not problem.commutes:
+                mean = mean + residuals(problem, point).effects
+            expected = problem.operator.spill(point.rho, mean, tol=1e-11)
+            columns = np.column_stack([columns, expected])
+        return self.noise.whiten(problem.filter(point.lam, columns))
+
+    @cached_property
+    def factor(self) -> Array:
+        """The triangular factor of `linear` over σ."""
+        return triangle(self.linear) / np.sqrt(self.point.sigma2)
+
+    @cached_property
+    def forms(self) -> list[Form]:
+        """F for each of θ."""
+        problem, point, spill = self.problem, self.point, self.problem.operator.spill
+        plain = self._adjusted.rank == problem.dummies.rank
+        noise = self.noise if plain else Noise(problem, point, self._adjusted)
+
+        def spilling(x: float, enter: Callable[[Array], Array], leave: Callable[[Array], Array]) -> Form:
+            def form(values: Array, transpose: bool, tol: float) -> Array:
+                if transpose:
+                    return leave(spill(x, noise.weigh(values), True, tol))
+                return noise.whiten(spill(x, enter(values), False, tol))
+
+            return form
+
+        def effects(values: Array, transpose: bool, tol: float) -> Array:
+            return noise.whiten(noise.from_units(noise.to_units(noise.weigh(values)))) / 2
+
+        def scale(values: Array, transpose: bool, tol: float) -> Array:
+            return noise.gather(noise.weigh(values)) if problem.random else noise.weigh(values)
+
+        forms = [spilling(point.rho, noise.spread, noise.gather)] * problem.lag
+        if problem.filters_dummies:  # the effects lie outside the filter
+            forms.append(spilling(point.lam, noise.weigh, noise.whiten))
+        elif problem.error:
+            forms.append(spilling(point.lam, noise.spread, noise.gather))
+        return [*forms, *[effects] * problem.random, scale]
+
+    @cached_property
+    def traces(self) -> Traces:
+        """The traces of `forms`, taken column by column or by probes."""
+        floor = np.zeros(len(self.forms))
+        floor[0] = self._explained
+        return form_traces(self.forms, self.noise.size, floor)
+
+    @property
+    def _explained(self) -> float:
+        """What the linear part adds to the information on ρ once β is allowed for."""
+        return float(self.factor[-1, -1] ** 2) if self.problem.lag else 0.0
+
+    def _derivatives(self, dummies: Dummies) -> Array:
+        """Rows tr(QG) and tr(QG²), at ρ and at λ."""
+        if not self._spatial:
+            return np.empty((2, 0))
+        return -self.problem.operator.logdet(self._method, dummies)(np.array(self._spatial))[1:]
+
+    def _shortcut(self) -> Array | None:
+        """The covariance of the quadratic parts from J and the structure of A, if it has one."""
+        problem, points, count = self.problem, self._spatial, len(self._spatial)
+        if not self._commutes or (problem.random and problem.filters_dummies):
+            return None
+        n, T = problem.dummies.n, problem.dummies.T
+        psi2 = 1 / (1 + T * self.point.phi)
+        cross = problem.operator.cross_traces(points, self._adjusted, psi2**0.5) if count else 0.0
+        if cross is None:
+            return None
+        first, second = self._derivatives(self._adjusted)
+        square = np.diag(second)
+        if count == 2:
+            gap = points[0] - points[1]
+            apart = abs(gap) > 1e-5 * problem.operator.reach
+            square[0, 1] = square[1, 0] = (first[0] - first[1]) / gap if apart else second.mean()
+        result = np.zeros((count + problem.random + 1,) * 2)
+        result[:count, :count] = cross + square
+        result[-1, :count] = result[:count, -1] = 2 * first
+        result[-1, -1] = 2 * (len(problem.y) - self._adjusted.rank)
+        if problem.random:
+            between = first - self._derivatives(problem.dummies.only(unit=True))[0]
+            result[-2] = result[:, -2] = T * psi2 * np.array([*between, n * T * psi2 / 2, n])
+        return result
+
+    @cached_property
+    def variance(self) -> Array:
+        """The variance of the scores for θ under normal errors, with β partialled out."""
+        result = self._shortcut()
+        result = self.traces.covariance if result is None else result
+        result[0, 0] += self._explained
+        return result
+
+    @cached_property
+    def slope(self) -> Array:
+        """Minus the expected derivative of those scores: `variance`, if J is exact."""
+        result = self.variance.copy()
+        if self.problem.lag and not self._commutes:
+            result[0, 0] += self._derivatives(self._adjusted)[1, 0] - self.traces.square[0, 0]
+        return result
+
+    @cached_property
+    def influence(self) -> Array:
+        """The matrix that takes the scores for (β, θ) to the errors of the estimates."""
+        k, count = self.problem.k, len(self.slope)
+        root = invert(self.factor[:k, :k])
+        lift = np.vstack([np.zeros((k, count)), np.eye(count)])
+        if self.problem.lag:
+            lift[:k, 0] = -root @ self.factor[:k, k]
+        result = lift @ _inverse(self.slope) @ lift.T
+        result[:k, :k] += root @ root.T
+        return np.asarray(result)
+
+    def covariance(self, everything: bool = False) -> Array:
+        """The covariance of (β, ρ, λ), or with `everything` of (β, θ)."""
+        k, result = self.problem.k, self.influence
+        if self.problem.lag and not self._commutes:
+            excess = self.variance[0, 0] - self.slope[0, 0]
+            result = result + excess * np.outer(result[k], result[k])
+        size = len(result) if everything else k + len(self._spatial)
+        return result[:size, :size]
+
+
+def _inverse(matrix: Array) -> Array:
+    """The inverse of a positive definite matrix, or NaN if it is singular."""
+    if np.isfinite(matrix).all() and (matrix.diagonal() > 0).all():
+        scale = np.outer(*[matrix.diagonal() ** -0.5] * 2)
+        values, vectors = np.linalg.eigh(matrix * scale)
+        if values[0] > 1e-11:
+            return np.asarray((vectors / values) @ vectors.T * scale)
+    return np.full(matrix.shape, np.nan)

@@ -1,0 +1,36 @@
+"""Which columns add nothing to those before them."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from stwmpanel.arrays import Array
+from stwmpanel.linalg.qr import triangle
+
+#: A remainder below this share of the terms that cancelled to leave it is rounding error.
+_ROUNDING = 1e-11
+
+
+def dependencies(factor: Array, norms: Array) -> dict[int, list[int]]:
+    """Map each dependent column to the earlier, independent columns that span it.
+
+    `factor` is the triangular factor of the demeaned columns and `norms` are their lengths before
+    demeaning. A column that the demeaning itself removes maps to an empty list.
+    """
+    kept, found, position = list(range(len(norms))), {}, 0
+    while position < len(kept):
+        column, before = kept[position], kept[:position]
+        shares = np.zeros(0)
+        if position:
+            block, target = factor[:position, :position], factor[:position, position]
+            shares = np.abs(solve_triangular(block, target, check_finite=False)) * norms[before]
+        if abs(factor[position, position]) > _ROUNDING * (norms[column] + shares.sum()):
+            position += 1
+            continue
+        absorbed = np.linalg.norm(factor[:, position]) <= _ROUNDING * norms[column]
+        needed = [] if absorbed else np.flatnonzero(shares > 1e-8 * shares.max()).tolist()
+        found[column] = [before[i] for i in needed]
+        del kept[position]
+        factor = triangle(np.delete(factor, position, axis=1))
+    return found
