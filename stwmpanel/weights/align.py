@@ -1,0 +1,155 @@
+"""Matching weights to the units and periods of the data."""
+
+from __future__ import annotations
+
+import os
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from stwmpanel.errors import StwmError, check_choice, few, warn
+from stwmpanel.panel.index import PanelIndex
+from stwmpanel.panel.labels import label_order, match_labels, sort_labels
+from stwmpanel.weights.display import count
+from stwmpanel.weights.spatial import SpatialWeights
+from stwmpanel.weights.time import TimeWeights
+
+
+def as_spatial_weights(W: Any) -> SpatialWeights:
+    """`W` as `SpatialWeights`, from any form that a model takes for one spatial matrix."""
+    if isinstance(W, SpatialWeights):
+        return W
+    if isinstance(W, str | os.PathLike):
+        from stwmpanel.weights.files import read_weights
+
+        return read_weights(W)
+    return SpatialWeights(W)
+
+
+def scaling_for(W: SpatialWeights, standardize: str | None) -> str | None:
+    """How `W` ends up scaled under a model's ``standardize=`` option."""
+    check_choice("standardize", standardize, ("auto", "row", "spectral", None))
+    if standardize == "auto":
+        return W._scaling or "row"
+    return standardize or W._scaling
+
+
+def scaled(W: SpatialWeights, standardize: str | None) -> SpatialWeights:
+    """`W` under a model's ``standardize=`` option."""
+    scaling = scaling_for(W, standardize)
+    return W if scaling is None or scaling == W._scaling else W.standardize(scaling)
+
+
+def all_units(panel: PanelIndex) -> pd.Index:
+    """The sorted units, with those left out for missing values: what an unlabelled W follows."""
+    dropped = panel.dropped_units
+    return sort_labels(panel.units.append(dropped)) if len(dropped) else panel.units
+
+
+def check_sorted(panel: PanelIndex) -> None:
+    """Refuse to lay an unlabelled matrix on data whose own order of units is not the sorted one."""
+    mentioned = panel.mention_order
+    if mentioned.is_monotonic_increasing or (np.diff(label_order(mentioned)) > 0).all():
+        return
+    # Sorted data mention a unit late if it is absent from the first period.
+    in_order = (np.diff(panel.rows) > 0) | (np.diff(panel.time_codes) > 0)
+    if not panel.balanced and in_order.all():
+        return
+    column = "units" if panel.unit_name is None else f"data[{panel.unit_name!r}]"
+    raise StwmError(
+        f"W has no labels, and the order of its rows is ambiguous: the data first mention the units "
+        f"as {few(mentioned, 4)}, but sorted they are {few(sort_labels(mentioned), 4)}. Say which "
+        f"with stp.SpatialWeights(W, ids={column}.unique()) or ids=sorted({column}.unique())."
+    )
+
+
+def align_weights(
+    W: Any, panel: PanelIndex, standardize: str | None = "auto", *, cut_expected: bool = False
+) -> SpatialWeights:
+    """`W` scaled and in the order of ``panel.units``.
+
+    Units that the data lack are cut, with a warning unless `cut_expected`. New islands always warn.
+    """
+    weights, cautions = aligned(as_spatial_weights(W), panel, standardize, cut_expected)
+    for caution in cautions:
+        warn(caution)
+    return weights
+
+
+def aligned(
+    W: SpatialWeights, panel: PanelIndex, standardize: str | None, cut_expected: bool
+) -> tuple[SpatialWeights, list[str]]:
+    """As `align_weights`, with the warning that is due returned and not issued."""
+    W, units, ids = scaled(W, standardize), panel.units, W._labels
+    if ids is None:
+        ids = units if len(units) == W.n else all_units(panel)
+        if W.n != len(ids):
+            hint = f" A space-time matrix would have {len(ids) * panel.T:,}." if panel.T > 1 else ""
+            raise StwmError(
+                f"W has {W.n:,} rows and no labels, but the data have {count(len(ids), 'unit')}."
+                f"{hint} To match by label, pass stp.SpatialWeights(W, ids=...)."
+            )
+        check_sorted(panel)
+    if ids.equals(units):
+        positions = np.arange(W.n)
+    else:
+        positions = match_labels(units, ids, wanted_name="the data", available_name="W")
+    result = W._take(positions, units)
+    if not result._matrix.nnz:
+        raise StwmError(
+            f"W has no links among the units of the data ({few(units)}), so every spatial lag "
+            "would be zero. Use weights that connect them."
+        )
+    if result.n == W.n:
+        return result, []
+    sentences = [W._new_islands(positions, result)]
+    if not cut_expected:
+        dropped = ids.delete(positions)
+        action = "cut down and rescaled" if W._scaling in ("row", "spectral") else "cut down"
+        sentences.insert(
+            0,
+            f"W was {action}, dropping {count(len(dropped), 'unit')} not in the sample: {few(dropped)}.",
+        )
+    caution = " ".join(sentences).strip()
+    return result, [caution] if caution else []
+
+
+def aligned_time(
+    time: TimeWeights, panel: PanelIndex, cut_expected: bool
+) -> tuple[TimeWeights, list[str]]:
+    """Fixed time weights on the periods of `panel`, with rows that sum to exactly 1."""
+    periods, matrix, cautions = panel.periods.labels, time._matrix, []
+    if (off := time._off_rows()).any():
+        raise StwmError(
+            f"The rows of the time weights must sum to 1, but those of {few(time.periods[off])} sum "
+            f"to {few(matrix.sum(1)[off].round(7))}. Scale them with "
+            "stp.TimeWeights(matrix).standardize()."
+        )
+    labels = time._labels
+    if labels is None:
+        panel.periods.require_order("unlabelled time weights")
+        labels = periods if time.T == panel.T else all_periods(panel)
+        if len(labels) != time.T:
+            raise StwmError(
+                f"The time weights are {time.T} × {time.T}, but the data have "
+                f"{count(panel.T, 'period')}. To match by label, pass "
+                "stp.TimeWeights(matrix, periods=...)."
+            )
+    positions = match_labels(
+        periods, labels, wanted_name="the periods of the data", available_name="the time weights"
+    )
+    if panel.T < time.T and not cut_expected:
+        cautions.append(
+            "The time weights were cut down and rescaled, dropping periods not in the sample: "
+            f"{few(labels.delete(positions))}."
+        )
+    return TimeWeights._trusted(
+        matrix[np.ix_(positions, positions)], periods
+    ).standardize(), cautions
+
+
+def all_periods(panel: PanelIndex) -> pd.Index:
+    """The periods, with the leading ones that lag() or diff() used up."""
+    leading, periods = panel.leading_periods, panel.periods.labels
+    return leading.append(periods) if len(leading) else periods

@@ -1,0 +1,268 @@
+"""Rules that make time weights for whichever periods a model is fitted on."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass, fields
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from stwmpanel.arrays import Array
+from stwmpanel.errors import (
+    StwmError,
+    check_choice,
+    check_count,
+    check_dense,
+    check_number,
+    few,
+    warn,
+)
+from stwmpanel.panel.periods import Periods, order_periods
+from stwmpanel.weights.matrices import as_floats, as_ids
+from stwmpanel.weights.statistics import NAMES, NON_NEGATIVE
+from stwmpanel.weights.time import TimeWeights
+
+KINDS = ("exponential", "linear", "power")
+#: Moran's I nearer to zero than this gives ratios that are mostly noise.
+_FAINT = 0.05
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Ratio:
+    """Time weights from the ratios of a statistic of spatial autocorrelation.
+
+    With a_t the statistic in period t (2 − C for Geary), the raw weight is a_t / a_s for s < t,
+    1 for s = t and 0 for s > t. Then `min_abs`, `negative` and `winsorize` apply, in that order,
+    and the rows are scaled to sum to 1.
+
+    Parameters
+    ----------
+    statistic : {"moran", "geary", "getis_ord", "gini"}
+    variable : str, optional
+        The column or expression to compute the statistic on. By default the response.
+    values : Series, mapping or sequence, optional
+        The statistic by period (Geary's as C), in place of computing it.
+    winsorize : float or None
+        Entries are capped at this quantile of the non-zero entries. None or 1 for no cap.
+    min_abs : float, optional
+        A denominator smaller in size becomes ±`min_abs`. By default 0.001 for Moran and Geary,
+        and 0.001 times the mean size of the statistic for the other two.
+    negative : {"abs", "clip"}
+        A negative ratio becomes its absolute value, or zero.
+
+    Examples
+    --------
+    >>> Ratio(values={2020: 0.2, 2021: 0.3}, winsorize=None).build().to_frame()
+          2020  2021
+    2020   1.0   0.0
+    2021   0.6   0.4
+    """
+
+    statistic: str = "moran"
+    _: KW_ONLY
+    variable: str | None = None
+    values: Any = None
+    winsorize: float | None = 0.95
+    min_abs: float | None = None
+    negative: str = "abs"
+
+    def __post_init__(self) -> None:
+        check_choice("statistic", self.statistic, NAMES)
+        check_choice("negative", self.negative, ("abs", "clip"))
+        if self.winsorize is not None and not 0 < check_number("winsorize", self.winsorize) <= 1:
+            raise StwmError(
+                f"winsorize is a quantile above 0 and at most 1, such as 0.95, not {self.winsorize}."
+            )
+        if self.min_abs is not None and check_number("min_abs", self.min_abs) < 0:
+            raise StwmError(f"min_abs must be zero or more, not {self.min_abs}.")
+        if self.variable is not None and not isinstance(self.variable, str):
+            raise StwmError(
+                f"variable must be a column name or an expression, not a "
+                f"{type(self.variable).__name__}. A statistic by period goes in values=."
+            )
+        if self.values is not None:
+            if self.variable is not None:
+                raise StwmError("Give variable= to compute the statistic or values=, not both.")
+            object.__setattr__(self, "values", _own_values(self.values))
+
+    def _options(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def _key(self) -> tuple[Any, ...]:
+        options = self._options()
+        if isinstance(self.values, pd.Series):
+            options["values"] = tuple(self.values.items())
+        return tuple(options.values())
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Ratio) and self._key() == other._key()
+
+    def __hash__(self) -> int:
+        return hash(self._key())
+
+    def __repr__(self) -> str:
+        shown = [repr(self.statistic)]
+        for field in fields(self)[1:]:
+            value = getattr(self, field.name)
+            if field.name == "values" and value is not None:
+                shown.append(f"values=<{len(value)} periods>")
+            elif value != field.default:
+                shown.append(f"{field.name}={value!r}")
+        return f"Ratio({', '.join(shown)})"
+
+    def build(self) -> TimeWeights:
+        """The time weights for `values`, from the first period to the last."""
+        if self.values is None:
+            raise StwmError(
+                "This rule has no values to build from. Give Ratio(values=...), or pass the rule to "
+                "a model as time_weights= and read model.weights.time."
+            )
+        values, labels = self.values, None
+        if isinstance(values, pd.Series):
+            periods = order_periods(values.index)
+            periods.require_order("time weights")
+            labels = periods.labels
+            values = values.iloc[values.index.get_indexer(labels)]
+        weights, cautions = self._apply(np.asarray(values), labels)
+        for caution in cautions:
+            warn(caution)
+        return weights
+
+    def _apply(self, values: Array, periods: pd.Index | None) -> tuple[TimeWeights, list[str]]:
+        """The weights for a statistic in time order, and what the user should be told."""
+        _check_size(len(values))
+        labels = pd.RangeIndex(len(values)) if periods is None else periods
+        level = 2 - values if self.statistic == "geary" else values
+        floor = self.min_abs
+        if floor is None:
+            floor = 1e-3 * (np.abs(level).mean() if self.statistic in NON_NEGATIVE else 1)
+        below = np.where(level < 0, -1, 1) * np.maximum(np.abs(level), floor)
+        below[-1] = 1  # The last period is never a denominator.
+        if not below.all():
+            raise StwmError(
+                f"The statistic is zero in {few(labels[below == 0])}, so its ratios are undefined. "
+                "Set min_abs above zero."
+            )
+        matrix = level[:, None] / below * np.tri(len(level), k=-1)
+        np.fill_diagonal(matrix, 1)
+        matrix = np.abs(matrix if self.negative == "abs" else np.maximum(matrix, 0))
+        if self.winsorize is not None:
+            # The usual linear quantile, at a tenth of the cost of np.quantile.
+            entries = np.sort(matrix[matrix > 0])
+            rank = self.winsorize * (len(entries) - 1)
+            matrix = np.minimum(matrix, np.interp(rank, np.arange(len(entries)), entries))
+        weights = TimeWeights._trusted(matrix / matrix.sum(1, keepdims=True), periods)
+        return weights, _noise_cautions(values, labels) if self.statistic == "moran" else []
+
+
+def _own_values(values: Any) -> pd.Series | tuple[float, ...]:
+    values = pd.Series(dict(values)) if isinstance(values, Mapping) else values
+    array = as_floats(values, "values")
+    if array.ndim != 1 or not array.size:
+        raise StwmError(
+            f"values must hold one number for each period, but has shape {array.shape}."
+        )
+    labelled = isinstance(values, pd.Series)
+    index = as_ids(values.index, name="periods") if labelled else pd.RangeIndex(len(array))
+    if not np.isfinite(array).all():
+        where = few(index[~np.isfinite(array)])
+        raise StwmError(f"values is missing or infinite at {where}. Give a number for each period.")
+    return pd.Series(array, index=index, copy=True) if labelled else tuple(array.tolist())
+
+
+def _noise_cautions(values: Array, periods: pd.Index) -> list[str]:
+    faults = []
+    if values.min() < 0 < values.max():
+        faults.append(f"changes sign (it is negative in {few(periods[values < 0])})")
+    if (faint := np.abs(values) < _FAINT).any():
+        faults.append(f"is within {_FAINT} of zero in {few(periods[faint])}")
+    if not faults:
+        return []
+    return [
+        f"Moran's I {' and '.join(faults)}, so its ratios are mostly noise. Compare with "
+        'time_weights="geary" or "exponential".'
+    ]
+
+
+def _check_size(periods: int) -> None:
+    check_dense((periods, periods), "The time weight matrix", "Use fewer periods.")
+
+
+@dataclass(frozen=True)
+class Decay:
+    """Time weights that fade with the lag l = t − s.
+
+    Before the rows are scaled to sum to 1, the current period has weight 1 and an earlier one
+    exp(−rate·l), max(0, 1 − rate·l) or l^(−rate). With uneven periods, l is the time elapsed in
+    units of the commonest step.
+
+    Parameters
+    ----------
+    kind : {"exponential", "linear", "power"}
+    rate : float
+        Zero or more. The larger it is, the sooner the past fades.
+
+    Examples
+    --------
+    >>> Decay("linear", rate=0.75).build([2020, 2021]).to_frame()
+          2020  2021
+    2020   1.0   0.0
+    2021   0.2   0.8
+    """
+
+    kind: str = "exponential"
+    rate: float = 0.5
+
+    def __post_init__(self) -> None:
+        check_choice("kind", self.kind, KINDS)
+        if check_number("rate", self.rate) < 0:
+            raise StwmError(f"rate must be zero or more, not {self.rate}: the past fades.")
+
+    def _options(self) -> dict[str, Any]:
+        return {"kind": self.kind, "rate": self.rate}
+
+    def build(self, periods: Any) -> TimeWeights:
+        """The time weights for these period labels, or for this number of even periods."""
+        if isinstance(periods, numbers.Number):
+            return self._over(np.arange(check_count("periods", periods)), None)
+        if not pd.api.types.is_list_like(periods) or not len(labels := pd.Index(periods).unique()):
+            raise StwmError(f"periods must be a list of labels or their number, not {periods!r}.")
+        return self._apply(order_periods(as_ids(labels, name="periods")))
+
+    def _apply(self, periods: Periods) -> TimeWeights:
+        return self._over(np.asarray(periods.elapsed("time weights")), periods.labels)
+
+    def _over(self, elapsed: Array, periods: pd.Index | None) -> TimeWeights:
+        _check_size(len(elapsed))
+        past = np.tri(len(elapsed), k=-1, dtype=bool)
+        lags, matrix = (elapsed[:, None] - elapsed)[past].astype(float), np.eye(len(elapsed))
+        if self.kind == "exponential":
+            matrix[past] = np.exp(-self.rate * lags)
+        elif self.kind == "linear":
+            matrix[past] = np.maximum(0, 1 - self.rate * lags)
+        else:
+            matrix[past] = lags**-self.rate
+        return TimeWeights._trusted(matrix / matrix.sum(1, keepdims=True), periods)
+
+
+def as_time_weights(time_weights: Any) -> Ratio | Decay | TimeWeights | None:
+    """A rule or a fixed matrix, from any form that ``time_weights=`` takes."""
+    if time_weights is None or isinstance(time_weights, Ratio | Decay | TimeWeights):
+        return time_weights
+    if isinstance(time_weights, str):
+        check_choice("time_weights", time_weights, (*NAMES, *KINDS))
+        return Ratio(time_weights) if time_weights in NAMES else Decay(time_weights)
+    if (
+        np.ndim(time_weights) < 2
+        if hasattr(time_weights, "ndim")
+        else not isinstance(time_weights, list | tuple)
+    ):
+        raise StwmError(
+            f"time_weights cannot be {time_weights!r:.40}. Pass one of {few((*NAMES, *KINDS), 7)}, "
+            "Ratio(...), Decay(...) or a T × T matrix. A statistic by period goes in "
+            "Ratio(values=...)."
+        )
+    return TimeWeights(time_weights)

@@ -1,0 +1,79 @@
+"""A statistic period by period on a panel, and the time weights that a rule makes there."""
+
+from __future__ import annotations
+
+from itertools import pairwise
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from stwmpanel.arrays import Array
+from stwmpanel.errors import StwmError
+from stwmpanel.panel.index import PanelIndex
+from stwmpanel.panel.labels import match_labels
+from stwmpanel.weights import matrices, statistics
+from stwmpanel.weights.align import all_periods
+from stwmpanel.weights.general import Spaces, each_period
+from stwmpanel.weights.rules import Ratio
+from stwmpanel.weights.spatial import SpatialWeights
+from stwmpanel.weights.time import TimeWeights
+
+if TYPE_CHECKING:
+    from stwmpanel.panel.design import Design
+
+
+def cross_sections(
+    values: Array, spaces: Spaces, panel: PanelIndex
+) -> list[tuple[Array, SpatialWeights, pd.Index]]:
+    """Runs of periods that share their weights: a row of values for each, W, and their labels."""
+    periods = panel.periods.labels
+    if panel.balanced and isinstance(spaces, SpatialWeights):
+        return [(values.reshape(panel.T, panel.n), spaces, periods)]
+    sections = []
+    ends = np.searchsorted(panel.time_codes, np.arange(panel.T + 1))
+    for t, (W, (start, stop)) in enumerate(
+        zip(each_period(spaces, panel.T), pairwise(ends), strict=True)
+    ):
+        if stop - start < panel.n:
+            part = W._trusted(matrices.take(W._matrix, panel.unit_codes[start:stop]), None)
+            W = part.standardize(W._scaling) if W._scaling in ("row", "spectral") else part
+        sections.append((values[None, start:stop], W, periods[t : t + 1]))
+    return sections
+
+
+def label_values(values: pd.Series | tuple[float, ...], panel: PanelIndex) -> pd.Series:
+    """The user's own statistic on the periods of `panel`."""
+    periods = panel.periods.labels
+    if not isinstance(values, pd.Series):
+        labels = periods if len(values) == panel.T else all_periods(panel)
+        if len(values) != len(labels):
+            raise StwmError(
+                f"Ratio has {len(values)} values, but the data have {panel.T} periods. To match "
+                "by label, pass a Series indexed by period."
+            )
+        values = pd.Series(values, index=labels)
+    positions = match_labels(
+        periods, values.index, wanted_name="the periods of the data", available_name="values"
+    )
+    return pd.Series(values.to_numpy()[positions], index=periods)
+
+
+def ratio_weights(rule: Ratio, spaces: Spaces, design: Design) -> tuple[TimeWeights, list[str]]:
+    """The time weights of `rule` on this sample, and what the user should be told about them."""
+    panel, cautions = design.panel, list[str]()
+    panel.periods.require_order("time weights")
+    if rule.values is not None:
+        series = label_values(rule.values, panel).to_numpy()
+    else:
+        name = rule.variable or design.y_name
+        values = design.y if name == design.y_name else design.column(name)
+        if rule.statistic in statistics.NON_NEGATIVE:
+            values, cautions = statistics.shifted(values, name)
+        parts = [
+            statistics.compute(rule.statistic, rows, W._core, name, periods)
+            for rows, W, periods in cross_sections(values, spaces, panel)
+        ]
+        series = np.concatenate(parts)
+    weights, noise = rule._apply(series, panel.periods.labels)
+    return weights, cautions + noise

@@ -1,0 +1,313 @@
+"""Spatial weights: an immutable sparse matrix whose labels travel with it."""
+
+from __future__ import annotations
+
+import numbers
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from stwmpanel.arrays import Array
+from stwmpanel.errors import StwmError, check_choice, check_dense, check_number, few, require, warn
+from stwmpanel.linalg.space import SpaceMatrix
+from stwmpanel.panel.labels import match_labels
+from stwmpanel.weights import display, matrices
+from stwmpanel.weights.builders import Builders
+from stwmpanel.weights.matrices import as_floats, as_ids, reorder
+
+#: How the weights were scaled on purpose, if they were, in the words of a summary.
+SCALINGS = {
+    None: "unscaled",
+    "row": "row-standardised",
+    "spectral": "scaled by spectral radius",
+    "estimated": "as estimated",
+}
+#: Orderings and subsets of one W that are kept, each with its log-determinant.
+_KEPT = 8
+
+
+class SpatialWeights(Builders):
+    """Spatial weights W: entry (i, j) is the weight of unit j among the neighbours of unit i.
+
+    Immutable. Units without neighbours (islands) get one warning, and a spatial lag of zero.
+    ``W1 * W2`` and ``W1 + W2`` work entry by entry, matched by label.
+
+    Parameters
+    ----------
+    matrix : array, sparse matrix, square DataFrame, or libpysal Graph or W
+        Finite and non-negative, with a zero diagonal.
+    ids : sequence, optional
+        The label of each row. Labelled weights are matched to the data by label; others follow
+        the sorted unit labels.
+
+    Examples
+    --------
+    >>> W = SpatialWeights([[0, 1, 1], [1, 0, 0], [1, 0, 0]], ids=["a", "b", "c"])
+    >>> W.standardize("row").to_frame()
+         a    b    c
+    a  0.0  0.5  0.5
+    b  1.0  0.0  0.0
+    c  1.0  0.0  0.0
+    """
+
+    # Makes NumPy and pandas leave `number * W` to `__rmul__`.
+    __array_ufunc__ = None
+
+    def __init__(self, matrix: Any, ids: Any = None) -> None:
+        known = matrix._islands_at().size if isinstance(matrix, SpatialWeights) else 0
+        scaling = matrix._scaling if isinstance(matrix, SpatialWeights) else None
+        if isinstance(matrix, SpatialWeights):
+            self._set(*matrices.relabel(matrix._matrix, matrix._labels, ids), scaling)
+        else:
+            self._set(*matrices.unpack(matrix, ids), scaling)
+            matrices.check_entries(self._matrix, self.ids)
+        if (islands := self._islands_at()).size > known:
+            warn(
+                f"W has {display.count(len(islands), 'island')} (no neighbours, so a spatial lag "
+                f"of zero): {few(self.ids[islands])}. To link them to their nearest neighbours, "
+                "use W.attach_islands(coords)."
+            )
+
+    def _set(self, matrix: sparse.csr_array, labels: pd.Index | None, scaling: str | None) -> None:
+        self._matrix, self._labels, self._scaling = matrix, labels, scaling
+        self._scaled: dict[str, SpatialWeights] = {}
+        self._taken: list[tuple[Array, SpatialWeights]] = []
+
+    @classmethod
+    def _trusted(
+        cls, matrix: sparse.csr_array, labels: pd.Index | None, scaling: str | None = None
+    ) -> Self:
+        """Weights from a canonical matrix that is known to be valid and is never written to."""
+        result = cls.__new__(cls)
+        result._set(matrix, labels, scaling)
+        return result
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self._trusted, (self._matrix, self._labels, self._scaling)
+
+    @cached_property
+    def _core(self) -> SpaceMatrix:
+        return SpaceMatrix(self._matrix)
+
+    @property
+    def n(self) -> int:
+        """The number of units."""
+        return int(self._matrix.shape[0])
+
+    @property
+    def ids(self) -> pd.Index:
+        """The label of each row and column; 0 to n − 1 if none were given."""
+        return pd.RangeIndex(self.n) if self._labels is None else self._labels.copy()
+
+    def _islands_at(self) -> Array:
+        return np.flatnonzero(np.diff(self._matrix.indptr) == 0)
+
+    @property
+    def islands(self) -> list[Any]:
+        """The units without neighbours."""
+        return list(self.ids[self._islands_at()].tolist())
+
+    @property
+    def eigenvalues(self) -> Array:
+        """All eigenvalues by rising real part, complex only if some are. Computed once."""
+        return self._core.eigenvalues
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        """The range of ρ on these weights: 1 / smallest and 1 / largest real eigenvalue."""
+        lower, upper = self._core.bounds
+        return float(lower), float(upper)
+
+    @property
+    def s0(self) -> float:
+        """S₀ = Σ w_ij."""
+        return float(self._matrix.data.sum())
+
+    @property
+    def s1(self) -> float:
+        """S₁ = ½ Σ (w_ij + w_ji)²."""
+        return float(((self._matrix + self._matrix.T).data ** 2).sum() / 2)
+
+    @property
+    def s2(self) -> float:
+        """S₂ = Σ_i (row sum_i + column sum_i)²."""
+        return float(((self._matrix.sum(0) + self._matrix.sum(1)) ** 2).sum())
+
+    def standardize(self, method: str = "row") -> SpatialWeights:
+        """Weights scaled so that rows sum to 1 (``"row"``) or the spectral radius is 1.
+
+        Models leave weights scaled in this way as they are, unless told otherwise.
+        """
+        check_choice("method", method, ("row", "spectral"))
+        if method == self._scaling:
+            return self
+        if method not in self._scaled:
+            if method == "row":
+                matrix = matrices.scale_rows(self._matrix)
+            else:
+                matrix = matrices.scale_radius(self._matrix, self._core.spectral_radius)
+            self._scaled[method] = self._trusted(matrix, self._labels, method)
+        return self._scaled[method]
+
+    def subset(self, ids: Any) -> SpatialWeights:
+        """The weights among `ids`, in that order. Standardised weights are standardised again."""
+        wanted = as_ids(ids)
+        if wanted.empty:
+            raise StwmError("The subset is empty. Give at least one id.")
+        positions = match_labels(wanted, self.ids, wanted_name="the subset", available_name="W")
+        result = self._take(positions, self.ids[positions])
+        if caution := self._new_islands(positions, result):
+            warn(caution)
+        return result
+
+    def _take(self, positions: Array, labels: pd.Index) -> SpatialWeights:
+        """The units at `positions` under `labels`, kept so that a refit finds the same object."""
+        in_order = len(positions) == self.n and bool((np.diff(positions) > 0).all())
+        if in_order and self._has_labels(labels):
+            return self
+        for known, result in self._taken:
+            if np.array_equal(known, positions) and result._has_labels(labels):
+                return result
+        matrix = self._matrix if in_order else matrices.take(self._matrix, positions)
+        result = self._trusted(matrix, labels, self._scaling)
+        if in_order:
+            result._core = self._core
+        elif len(positions) < self.n and self._scaling in ("row", "spectral"):
+            result = self._trusted(matrix, labels).standardize(self._scaling)
+        self._taken = [(positions, result), *self._taken[: _KEPT - 1]]
+        return result
+
+    def _has_labels(self, labels: pd.Index) -> bool:
+        own = self._labels
+        if own is None or own.names != labels.names or own.dtype != labels.dtype:
+            return False
+        return bool(own.equals(labels))
+
+    def _new_islands(self, positions: Array, part: SpatialWeights) -> str:
+        """A sentence on the units that lost every neighbour in `part`, if any did."""
+        islands = part._islands_at()
+        new = islands[np.diff(self._matrix.indptr)[positions[islands]] > 0]
+        if not new.size:
+            return ""
+        return (
+            f"Cutting W down leaves {display.count(len(new), 'new island')} (no neighbours, so a "
+            f"spatial lag of zero): {few(part.ids[new])}."
+        )
+
+    def spatial_lag(self, values: Any) -> Any:
+        """W·values, with these weights as they are scaled.
+
+        A Series or DataFrame is matched by its index, and comes back on it. An array of shape
+        (n,) or (n, k) follows `ids`.
+        """
+        array = as_floats(values, "The values to lag")
+        if not isinstance(values, pd.Series | pd.DataFrame):
+            if array.ndim not in (1, 2) or len(array) != self.n:
+                raise StwmError(f"W has {self.n:,} units, but the values have shape {array.shape}.")
+            return self._matrix @ array
+        index = as_ids(values.index, name="labels of the values (one row for each unit)")
+        positions = reorder(self.ids, index, "W", "the index of the values")
+        lagged = np.empty(array.shape)
+        lagged[positions] = self._matrix @ array[positions]
+        return matrices.like(values, lagged)
+
+    def _partner(self, other: SpatialWeights) -> sparse.csr_array:
+        """The matrix of `other` in this one's order."""
+        if (self._labels is None) != (other._labels is None) and not self.ids.equals(other.ids):
+            raise StwmError(
+                "Only one of the two weights has labels, so they cannot be matched. Label the "
+                "other with SpatialWeights(W, ids=...)."
+            )
+        positions = reorder(self.ids, other.ids, "the first weights", "the second weights")
+        return matrices.take(other._matrix, positions)
+
+    def __add__(self, other: SpatialWeights) -> SpatialWeights:
+        if not isinstance(other, SpatialWeights):
+            return NotImplemented
+        return self._derived(self._matrix + self._partner(other))
+
+    def __mul__(self, other: SpatialWeights | float) -> SpatialWeights:
+        if isinstance(other, SpatialWeights):
+            return self._derived(self._matrix.multiply(self._partner(other)))
+        if not isinstance(other, numbers.Real):
+            return NotImplemented
+        return self._derived(self._matrix * check_number("A multiple of W", other, 0))
+
+    __rmul__ = __mul__
+
+    def _derived(self, matrix: sparse.csr_array) -> SpatialWeights:
+        """Unscaled weights on the same units, with a warning only if there are more islands."""
+        if np.count_nonzero(matrix @ np.ones(self.n) == 0) > self._islands_at().size:
+            return SpatialWeights(matrix, self._labels)
+        matrix = matrices.unpack(matrix)[0]
+        matrices.check_entries(matrix, self.ids)
+        return self._trusted(matrix, self._labels)
+
+    def to_sparse(self) -> sparse.csr_array:
+        """W as a new scipy CSR array, in the order of `ids`."""
+        return self._matrix.copy()
+
+    def to_dense(self) -> Array:
+        """W as a new n × n array. Refused past 4 GiB, which is about 23,000 units."""
+        check_dense((self.n, self.n), "This W", "Use to_sparse() or to_edges().")
+        return np.asarray(self._matrix.toarray())
+
+    def to_frame(self) -> pd.DataFrame:
+        """W as a square DataFrame, with `ids` on both axes."""
+        return pd.DataFrame(self.to_dense(), index=self.ids, columns=self.ids, copy=False)
+
+    def to_edges(self) -> pd.DataFrame:
+        """A row for each link: ``focal``, ``neighbor`` and ``weight``. Islands have none."""
+        ids, matrix = self.ids.to_flat_index(), self._matrix
+        ends = {"focal": ids[matrices.entry_rows(matrix)], "neighbor": ids[matrix.indices]}
+        return pd.DataFrame({**ends, "weight": matrix.data.copy()})
+
+    def to_graph(self) -> Any:
+        """W as a ``libpysal.graph.Graph``."""
+        graph = require("libpysal.graph", "geo")
+        return graph.Graph.from_sparse(self.to_sparse(), ids=self.ids.tolist())
+
+    def summary(self) -> pd.Series:
+        """What a paper should report about its weights.
+
+        Returns
+        -------
+        Series
+            ``n``, ``links`` (directed), ``mean_neighbors``, ``min_neighbors``, ``max_neighbors``,
+            ``density`` (links over n(n − 1)), ``symmetric`` (the weights), ``symmetric_links``
+            (who neighbours whom), ``components``, ``islands`` (their number) and ``scaling``.
+        """
+        matrix, n = self._matrix, self.n
+        neighbors, pattern = np.diff(matrix.indptr), matrix.sign()
+        facts = {
+            "n": n,
+            "links": int(matrix.nnz),
+            "mean_neighbors": float(neighbors.mean()),
+            "min_neighbors": int(neighbors.min()),
+            "max_neighbors": int(neighbors.max()),
+            "density": matrix.nnz / max(n * (n - 1), 1),
+            "symmetric": matrices.is_same(matrix, matrix.T),
+            "symmetric_links": matrices.is_same(pattern, pattern.T),
+            "components": int(csgraph.connected_components(matrix, directed=False)[0]),
+            "islands": len(self._islands_at()),
+            "scaling": self._scale_label(),
+        }
+        return pd.Series(facts, dtype=object)
+
+    def _scale_label(self) -> str:
+        binary = self._scaling is None and (self._matrix.data == 1).all()
+        return "binary" if binary else SCALINGS[self._scaling]
+
+    def __repr__(self) -> str:
+        units, links = display.count(self.n, "unit"), display.count(self._matrix.nnz, "link")
+        islands = len(self._islands_at())
+        extra = f", {display.count(islands, 'island')}" if islands else ""
+        ids = "unlabelled" if self._labels is None else f"ids {few(self._labels, 3)}"
+        return f"<SpatialWeights: {units}, {links}{extra}, {self._scale_label()}; {ids}>"
+
+    def _repr_html_(self) -> str:
+        return display.spatial_html(self.summary(), self._labels, self.islands)
