@@ -1,0 +1,303 @@
+"""A formula and a long table as time-major arrays, with the means to do it again."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from stwmpanel.arrays import Array
+from stwmpanel.errors import StwmError, check_choice, few, warn
+from stwmpanel.panel import state as saved
+from stwmpanel.panel.coding import Coding, choose_rows, encode, refuse_absent
+from stwmpanel.panel.columns import plain_column
+from stwmpanel.panel.factors import Values
+from stwmpanel.panel.formulas import (
+    Factor,
+    Term,
+    as_entries,
+    expression,
+    parse_formula,
+    parse_terms,
+    term_name,
+)
+from stwmpanel.panel.frames import as_frame
+from stwmpanel.panel.index import MISSING, PanelIndex, locate_rows
+from stwmpanel.panel.inputs import frame_from_arrays
+from stwmpanel.panel.recipe import Recipe, durbin_terms
+from stwmpanel.panel.scope import Scope, capture_scope
+from stwmpanel.panel.source import Source, snapshot
+
+__all__ = ["Design", "build_design", "capture_scope"]
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """The response and regressors of a model, in time-major order.
+
+    Attributes
+    ----------
+    panel : PanelIndex
+        The N rows used.
+    y, y_name : ndarray of shape (N,), str
+    X, names : ndarray of shape (N, k), list of str
+        The intercept, then the terms as written.
+    terms : dict
+        The names of each term's columns.
+    durbin, durbin_names : ndarray of shape (N, m), list of str
+        The columns whose spatial lags are wanted, not yet lagged.
+    formula : str or None
+        None for a design made from arrays.
+    lags_response : bool
+        Whether a regressor is a lag() or diff() of the response.
+    """
+
+    panel: PanelIndex
+    y: Array
+    y_name: str
+    X: Array
+    names: list[str]
+    terms: dict[str, list[str]]
+    durbin: Array
+    durbin_names: list[str]
+    formula: str | None
+    lags_response: bool
+    source: Source
+    recipe: Recipe
+    coding: Coding
+
+    @cached_property
+    def data(self) -> pd.DataFrame:
+        """The used rows of the data as they were given, in time-major order."""
+        return self.source.frame.take(self.panel.rows)
+
+    def _parse(self, terms: Any) -> list[Term]:
+        source = self.source
+        parsed = (
+            parse_terms(entry, source.labels, source.free_columns())
+            for entry in as_entries(terms, "The terms")
+        )
+        return list({frozenset(term): term for terms in parsed for term in terms}.values())
+
+    def _values(self, terms: list[Term], coding: Coding) -> dict[Factor, Values]:
+        factors = (factor for term in terms for factor in term)
+        values = coding.evaluate(factors, self.source, self.panel.rows)
+        refuse_absent(values, self.panel, "It needs a value on every row that the model uses.")
+        return values
+
+    def evaluate(self, terms: Any) -> tuple[Array, list[str]]:
+        """Further terms (a list or a one-sided formula) on the same rows, and their names.
+
+        Categories are coded as beside an intercept, which is not returned.
+        """
+        parsed, coding = self._parse(terms), self.coding.transforms_only()
+        matrix, names = encode([(), *parsed], self._values(parsed, coding), self.panel.rows, coding)
+        return matrix[:, 1:], [name for term in parsed for name in names[term]]
+
+    def column(self, name: Any) -> Array:
+        """The time-major values, of any dtype, of a column, an index level or a term."""
+        panel = self.panel
+        if not isinstance(name, str | int):
+            raise StwmError(f"Expected the name of a column, not {type(name).__name__}.")
+        if name == self.y_name:
+            return self.y.copy()
+        if str(name) in self.source.labels:
+            values = np.asarray(plain_column(self.source.column(str(name))))[panel.rows]
+            if (absent := pd.isna(values)).any():
+                raise StwmError(f"{name!r} is missing for {panel.describe(absent)}. Fill it in.")
+            return values
+        if name == panel.unit_name:
+            return np.asarray(panel.units)[panel.unit_codes]
+        if name == panel.time_name:
+            return np.asarray(panel.periods.labels)[panel.time_codes]
+        if name in self.names:
+            return self.X[:, self.names.index(name)].copy()
+        terms = self._parse(str(name))
+        if len(terms) == 1 and len(terms[0]) == 1:
+            data = self._values(terms, self.coding.transforms_only())[terms[0][0]].data
+            if not isinstance(data, dict):
+                return np.asarray(data[panel.rows])
+        matrix, names = self.evaluate(name)
+        if len(names) != 1:
+            raise StwmError(f"{name!r} must be one column, but gives {len(names)}: {few(names)}.")
+        return matrix[:, 0]
+
+    def replay(self, new_data: Any) -> Design:
+        """The same columns, with the same coding, on new data. An absent response is NaN."""
+        recipe = self.recipe
+        if self.formula is None:
+            names = [term_name(term) for term in recipe.terms]
+            frame, grid, _ = frame_from_arrays(None, new_data, recipe.unit, recipe.time, names)
+        else:
+            frame = as_frame(new_data)
+            grid = locate_rows(frame, recipe.unit, recipe.time)
+        source = Source(snapshot(frame), grid, self.source.scope)
+        new = _assemble(self.formula, source, recipe, copy.deepcopy(self.coding), fitted=self)
+        return replace(
+            new,
+            X=new.X[:, [new.names.index(name) for name in self.names]],
+            durbin=new.durbin[:, [new.durbin_names.index(name) for name in self.durbin_names]],
+            names=self.names,
+            terms=self.terms,
+            durbin_names=self.durbin_names,
+        )
+
+    def subset(self, mask: Any) -> Design:
+        """The rows in the time-major boolean `mask`, with the columns as they are."""
+        mask = np.asarray(mask)
+        if mask.dtype != bool or mask.shape != self.y.shape:
+            raise StwmError(f"A subset needs True or False for each of the {len(self.y):,} rows.")
+        panel = self.panel.subset(mask)
+        return replace(self, panel=panel, y=self.y[mask], X=self.X[mask], durbin=self.durbin[mask])
+
+    def with_response(self, y: Any) -> Design:
+        """The same design with another time-major response."""
+        y = np.array(y, dtype=float)
+        if y.shape != self.y.shape:
+            raise StwmError(f"The response must have shape {self.y.shape}, not {y.shape}.")
+        return replace(self, y=y)
+
+    @classmethod
+    def from_arrays(
+        cls, endog: Any, exog: Any, *, units: Any, periods: Any = None, durbin: Any = False
+    ) -> Design:
+        """A design from time-major arrays, or from pandas objects indexed by unit and period.
+
+        Rows of arrays follow `units` within each period. No constant is added, and by default a
+        constant column is not lagged.
+        """
+        frame, grid, names = frame_from_arrays(endog, exog, units, periods)
+        source = Source(frame, grid, Scope())
+        response, terms = Factor(frame.columns[0]), tuple((Factor(name),) for name in names)
+        if durbin is None or durbin is True:
+            durbin = [name for name in names if frame[name].nunique() > 1]
+        lagged = durbin_terms(durbin, terms, response, source)
+        units = None if units is None else pd.Index(units, tupleize_cols=False)
+        periods = None if periods is None else grid.periods.labels
+        recipe = Recipe(response, terms, lagged, units, periods, "raise", False)
+        return _assemble(None, source, recipe, Coding())
+
+    def to_state(self) -> dict[str, Any]:
+        """The design as plain data, arrays and pandas objects, without the caller's functions."""
+        return saved.to_state(self)
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> Design:
+        """Reverse `to_state`."""
+        return cls(**saved.from_state(state))
+
+
+def build_design(
+    formula: str,
+    data: Any,
+    *,
+    unit: Any = None,
+    time: Any = None,
+    missing: str = "raise",
+    durbin: Any = False,
+    fixed_effects: bool = False,
+    context: Mapping[str, Any] | None = None,
+) -> Design:
+    """Evaluate `formula` on `data` and put the rows in time-major order.
+
+    `durbin` is False for no spatial lags, None for all terms but the intercept, or a list or
+    one-sided formula. With `fixed_effects`, categories are coded as beside an intercept, whose
+    column is left out. `context` holds the caller's names, from `capture_scope`.
+    """
+    check_choice("missing", missing, MISSING)
+    frame = snapshot(as_frame(data))
+    source = Source(frame, locate_rows(frame, unit, time), Scope(context or {}))
+    response, terms = parse_formula(formula, source.free_columns())
+    if (response,) in terms:
+        raise StwmError(f"The response {response.text!r} is also a regressor. Leave it out there.")
+    if fixed_effects and () not in terms:
+        terms = ((), *terms)
+    lagged = durbin_terms(durbin, terms, response, source)
+    recipe = Recipe(response, terms, lagged, unit, time, missing, fixed_effects)
+    return _assemble(formula, source, recipe, Coding())
+
+
+def _sample(
+    source: Source, recipe: Recipe, coding: Coding, fitted: Design | None
+) -> tuple[PanelIndex, dict[Factor, Values]]:
+    """The rows to use, and the values of every factor."""
+    response, factors = recipe.response, recipe.factors
+    if fitted is None or _can_evaluate(response, source, fitted.source):
+        factors = [response, *factors]
+    values = coding.evaluate(factors, source)
+    optional = None if fitted is None or response in recipe.factors else response
+    panel = choose_rows(values, source.grid, recipe.missing, optional)
+    learners = [factor for factor in values if coding.states[factor.text]]
+    if fitted is None and learners and panel.nobs < source.grid.nobs:
+        # Means and knots must be those of the rows that are fitted.
+        coding.states.update({factor.text: [] for factor in learners})
+        values |= coding.evaluate(learners, source, panel.rows)
+        refuse_absent(values, panel, "Compute this column in the data.")
+    return panel, values
+
+
+def _can_evaluate(response: Factor, source: Source, original: Source) -> bool:
+    """Whether new data hold the response. A name in the caller's code is no substitute."""
+    names = set(expression(response).names.values())
+    columns = names & set(original.labels)
+    return bool(columns) and columns <= set(source.labels) and not names & set(source.scope.lost)
+
+
+def _response(recipe: Recipe, values: dict[Factor, Values], rows: Array) -> Array:
+    if recipe.response not in values:
+        return np.full(len(rows), np.nan)
+    data = values[recipe.response].data
+    if isinstance(data, dict) and len(data) == 1:
+        (data,) = data.values()
+    if not isinstance(data, np.ndarray):
+        held = "several columns" if isinstance(data, dict) else f"{few(data.categories)}"
+        raise StwmError(
+            f"The response {recipe.response.text!r} must be one column of numbers, but holds {held}."
+        )
+    return np.asarray(data[rows])
+
+
+def _assemble(
+    formula: str | None,
+    source: Source,
+    recipe: Recipe,
+    coding: Coding,
+    fitted: Design | None = None,
+) -> Design:
+    panel, values = _sample(source, recipe, coding, fitted)
+    y = _response(recipe, values, panel.rows)
+    X, columns = encode(recipe.terms, values, panel.rows, coding)
+    if recipe.fixed_effects:
+        X = X[:, 1:]
+        del columns[()]
+    names = [name for part in columns.values() for name in part]
+    pool, pool_names, pool_columns = X, names, columns
+    if any(isinstance(term, tuple) and term not in columns for term in recipe.durbin):
+        further = [(), *(term for term in recipe.durbin if isinstance(term, tuple))]
+        matrix, more = encode(further, values, panel.rows, coding)
+        pool, pool_columns = np.hstack([X, matrix]), more | columns
+        pool_names = names + [name for part in more.values() for name in part]
+    durbin_names = recipe.durbin_names(pool_columns, names)
+    empty = [term_name(term) for term, part in pool_columns.items() if not part]
+    if empty and fitted is None:
+        warn(f"No column is left of {few(empty)}: only one category occurs in the rows used.")
+    return Design(
+        panel=panel,
+        y=y,
+        y_name=recipe.response.text,
+        X=X,
+        names=names,
+        terms={term_name(term): part for term, part in columns.items()},
+        durbin=pool[:, [pool_names.index(name) for name in durbin_names]],
+        durbin_names=durbin_names,
+        formula=formula,
+        lags_response=recipe.lags_response(source),
+        source=source,
+        recipe=recipe,
+        coding=coding,
+    )
