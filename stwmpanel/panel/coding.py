@@ -53,7 +53,7 @@ class Coding:
     def on_rows(self, factor: Factor, values: Values, rows: Array) -> Any:
         """A factor's values on `rows`, categories having the levels first seen."""
         data, name = values.data, factor.text
-        taken = {k: v[rows] for k, v in data.items()} if isinstance(data, dict) else data[rows]
+        taken: Any = {k: v[rows] for k, v in data.items()} if isinstance(data, dict) else data[rows]
         levels = None
         if isinstance(taken, pd.Categorical):
             taken = taken.remove_unused_categories()
@@ -100,9 +100,7 @@ def choose_rows(
     for value in values.values():
         leading |= value.leading
     if leading.all():
-        raise StwmError(
-            f"lag() and diff() leave none of the {grid.T} periods. Use a shorter lag or more periods."
-        )
+        raise StwmError(f"lag() and diff() leave none of the {grid.T} periods. Use a shorter lag.")
     if leading.any():
         panel = grid.subset(~leading[grid.time_codes])
         panel = replace(panel, leading_periods=grid.periods.labels[leading])

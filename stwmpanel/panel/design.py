@@ -137,6 +137,10 @@ class Design:
             frame = as_frame(new_data)
             grid = locate_rows(frame, recipe.unit, recipe.time)
         source = Source(snapshot(frame), grid, self.source.scope)
+        needed = {name for factor in recipe.factors for name in expression(factor).variables}
+        lacking = sorted(needed & set(self.source.labels) - set(source.labels))
+        if lacking:
+            raise StwmError(f"The new data lack {few(lacking)}, which the model uses. Add them.")
         new = _assemble(self.formula, source, recipe, copy.deepcopy(self.coding), fitted=self)
         return replace(
             new,
@@ -257,7 +261,7 @@ def _response(recipe: Recipe, values: dict[Factor, Values], rows: Array) -> Arra
     if not isinstance(data, np.ndarray):
         held = "several columns" if isinstance(data, dict) else f"{few(data.categories)}"
         raise StwmError(
-            f"The response {recipe.response.text!r} must be one column of numbers, but holds {held}."
+            f"The response {recipe.response.text!r} must be one column of numbers, not {held}."
         )
     return np.asarray(data[rows])
 

@@ -106,7 +106,7 @@ class Evaluation:
         except Exception as error:
             self._refuse_text()
             raise StwmError(
-                f"The term {self.factor.text!r} cannot be evaluated: {type(error).__name__}: {error}"
+                f"The term {self.factor.text!r} fails with {type(error).__name__}: {error}"
             ) from error
 
     def _find(self, alias: str, name: str) -> Any:

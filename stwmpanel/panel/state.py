@@ -26,8 +26,9 @@ def panel_to_state(panel: PanelIndex) -> dict[str, Any]:
 
 def panel_from_state(state: dict[str, Any]) -> PanelIndex:
     """Reverse `panel_to_state`."""
-    names = {key: unpack(state[key]) for key in ("unit_name", "time_name")}
-    return PanelIndex(**(state | names | {"periods": Periods(**state["periods"])}))
+    restored = {key: unpack(state[key]) for key in ("unit_name", "time_name")}
+    restored["periods"] = Periods(**state["periods"])
+    return PanelIndex(**(state | restored))
 
 
 def to_state(design: Any) -> dict[str, Any]:
