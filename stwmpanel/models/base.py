@@ -1,0 +1,235 @@
+"""The one model behind all seven names."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any, ClassVar, Self
+
+import pandas as pd
+
+from stwmpanel.arrays import Array
+from stwmpanel.errors import StwmError, few, warn
+from stwmpanel.models.methods import METHODS, prepare
+from stwmpanel.models.options import check_flag
+from stwmpanel.models.screening import build_setup, specify
+from stwmpanel.panel.design import Design, build_design, capture_scope
+from stwmpanel.progress import showing
+from stwmpanel.results.fit import SpatialResults
+from stwmpanel.results.setup import Setup
+from stwmpanel.weights.binding import as_spatial_weights, bind_weights
+from stwmpanel.weights.spacetime import SpaceTimeWeights
+
+
+class SpatialModel:
+    """y = ρAy + Xβ + AXθ + effects + u, u = λAu + ε, where A is the space-time weight matrix.
+
+    Each subclass switches some of ρ, θ and λ on. Most users start from `from_formula`.
+
+    Parameters
+    ----------
+    endog : array or Series, shape (N,)
+        The response in time-major order (all units of the first period, then of the second).
+        A pandas object with a (unit, time) index may be in any order.
+    exog : array or DataFrame, shape (N, k)
+        The regressors. No constant is added.
+    W, time_weights, effects, durbin, standardize, kkp, dynamic
+        As in `from_formula`.
+    """
+
+    _name: ClassVar[str]
+    _setup: Setup
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        W: Any,
+        *,
+        time_weights: Any = None,
+        effects: str = "none",
+        durbin: Any = None,
+        standardize: str | None = "auto",
+        kkp: bool = False,
+        dynamic: str | None = None,
+    ) -> None:
+        spec = specify(self._name, effects, kkp, dynamic, durbin)
+        W = as_spatial_weights(W)
+        source = Design.from_arrays(endog, exog, units=W.ids, durbin=durbin if spec.durbin else False)
+        self._setup = build_setup(spec, source, partial(bind_weights, W, time_weights, standardize))
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        W: Any,
+        *,
+        unit: Any = None,
+        time: Any = None,
+        time_weights: Any = None,
+        effects: str = "none",
+        durbin: Any = None,
+        standardize: str | None = "auto",
+        missing: str = "raise",
+        kkp: bool = False,
+        dynamic: str | None = None,
+        **unknown: Any,
+    ) -> Self:
+        """Specify a model from a formula and a long DataFrame. Call `fit` on it.
+
+        Parameters
+        ----------
+        formula : str
+            Such as ``"np.log(y) ~ x + C(region)"``. It may use the caller's own functions.
+        data : DataFrame
+            A row for each unit and period, in any order.
+        W : SpatialWeights, DataFrame, libpysal graph, matrix, path or mapping
+            The spatial weights, matched to the units by label. Also a mapping from period to
+            weights, or a whole nT × nT matrix.
+        unit, time : str, optional
+            Columns or index levels. With neither, a two-level index is read as (unit, time).
+            Without `time`, the data are one cross-section.
+        time_weights : str, Ratio, Decay, TimeWeights or array, optional
+            How the past carries forward: "moran", "geary", "getis_ord", "gini", "exponential",
+            "linear", "power", a rule or a T × T matrix. None is the static panel.
+        effects : {"none", "unit", "time", "twoways", "random"}
+            "fe" stands for "unit", and "re" for "random".
+        durbin : list of str or formula, optional
+            The terms to lag, in slx, sdm and sdem. By default all but the intercept.
+        standardize : {"auto", "row", "spectral", None}
+            "auto" scales W by row, unless it was scaled on purpose.
+        missing : {"raise", "drop_units", "drop"}
+            Refuse missing values, keep the complete units, or fit the unbalanced panel.
+        kkp : bool
+            In an error model with random effects, pass them through the spatial filter too.
+        dynamic : {"time", "space-time", "both"}, optional
+            In sar and sdm, add τ·y of the period before, η·Wy of the period before, or both.
+
+        Examples
+        --------
+        >>> import stwmpanel as stp
+        >>> data, W = stp.datasets.munnell()
+        >>> model = stp.sar(
+        ...     "np.log(gsp) ~ np.log(pcap) + np.log(pc) + np.log(emp) + unemp",
+        ...     data, W, unit="state", time="year", time_weights="moran", effects="unit",
+        ... )
+        >>> print(round(model.fit().params["rho"], 3))
+        0.399
+        """
+        if unknown:
+            raise StwmError(
+                f"{cls._name} does not take {few(unknown)}. Its options are unit, time, "
+                "time_weights, effects, durbin, standardize, missing, kkp and dynamic; those of "
+                "the estimator go to fit()."
+            )
+        spec = specify(cls._name, effects, kkp, dynamic, durbin)
+        source = build_design(
+            formula,
+            data,
+            unit=unit,
+            time=time,
+            missing=missing,
+            durbin=durbin if spec.durbin else False,
+            fixed_effects=spec.fixed,
+            context=capture_scope(1),
+        )
+        bind = partial(bind_weights, W, time_weights, standardize)
+        return cls._from_setup(build_setup(spec, source, bind))
+
+    @classmethod
+    def _from_setup(cls, setup: Setup) -> Self:
+        model = cls.__new__(cls)
+        model._setup = setup
+        return model
+
+    def fit(
+        self,
+        method: str | None = None,
+        *,
+        cov_type: str = "nonrobust",
+        bias_correction: bool = True,
+        logdet: str = "auto",
+        rho_bounds: tuple[float, float] | None = None,
+        progress: bool = True,
+        **options: Any,
+    ) -> SpatialResults:
+        """Estimate the model.
+
+        Parameters
+        ----------
+        method : {"ml", "ols", "qml", "iv", "gmm", "bayes"}, optional
+            By default least squares where that is the maximum likelihood, and else "ml".
+        cov_type : {"nonrobust", "robust", "cluster", "driscoll-kraay"}
+            The kind of standard errors.
+        bias_correction : bool
+            Under fixed effects, use the likelihood of the demeaned data, and in a dynamic model
+            correct the bias of order 1/T. False gives the dummy-variable likelihood.
+        logdet : {"auto", "eigenvalue", "lu", "interpolated", "chebyshev"}
+            How log|I − ρA| is found. It changes the speed, not the model.
+        rho_bounds : (float, float), optional
+            A narrower range for ρ and λ than the one over which the model is defined.
+        progress : bool
+            Show a bar once work has taken two seconds.
+        **options
+            Those of the chosen method. Any other is an error.
+        """
+        arguments = {
+            "method": method,
+            "cov_type": cov_type,
+            "bias_correction": bias_correction,
+            "logdet": logdet,
+            "rho_bounds": rho_bounds,
+        }
+        with showing(check_flag("progress", progress)):
+            estimator, checked = prepare(self._setup, arguments | options)
+            estimate = estimator(self._setup.problem)
+        for caution in estimate.cautions:
+            warn(caution)
+        return METHODS[checked.method].results(self, estimate, checked.arguments())
+
+    @property
+    def weights(self) -> SpaceTimeWeights:
+        """The weights that are used, with ``.space`` and ``.time``."""
+        return self._setup.weights.weights
+
+    @property
+    def formula(self) -> str | None:
+        """The formula, if the model was made from one."""
+        return self._setup.source.formula
+
+    @property
+    def effects(self) -> str:
+        """The kind of effects."""
+        return self._setup.spec.effects
+
+    @property
+    def endog_names(self) -> str:
+        """The name of the response."""
+        return self._setup.design.y_name
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The names of all parameters, as statsmodels' tools expect."""
+        return self._setup.param_names
+
+    @property
+    def endog(self) -> Array:
+        """The response, in the order of `index`."""
+        return self._setup.problem.y.copy()
+
+    @property
+    def exog(self) -> Array:
+        """The regressors and their lags, in the order of `index`."""
+        return self._setup.problem.Z.copy()
+
+    @property
+    def index(self) -> pd.MultiIndex:
+        """(period, unit) of the rows that are fitted, in time-major order."""
+        return self._setup.design.panel.multi_index()
+
+    def __repr__(self) -> str:
+        panel = self._setup.design.panel
+        return (
+            f"<{self._name.upper()} model: {self.formula or self.endog_names}, "
+            f"effects={self.effects}, n={panel.n:,}, T={panel.T:,}; call .fit()>"
+        )

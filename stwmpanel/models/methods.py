@@ -1,0 +1,39 @@
+"""The estimators that `fit` offers, and the choice among them."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+from stwmpanel.errors import StwmError, check_choice, few
+from stwmpanel.estimators.problem import Estimator
+from stwmpanel.models import likelihood
+from stwmpanel.models.options import FitOptions, Method, check_bounds, check_options
+from stwmpanel.results.setup import Setup
+
+METHODS: dict[str, Method] = {
+    "ols": likelihood.OLS,
+    "ml": likelihood.ML,
+}
+_COMMON = ("cov_type", "bias_correction", "logdet", "rho_bounds")
+
+
+def prepare(setup: Setup, arguments: dict[str, Any]) -> tuple[Estimator, FitOptions]:
+    """The estimator that `fit`'s `arguments` ask for, and those arguments as checked."""
+    extra = dict(arguments)
+    name = extra.pop("method", None)
+    if name is None:
+        name = "ml" if METHODS["ols"].obstacle(setup) else "ols"
+    check_choice("method", name, METHODS)
+    method = METHODS[name]
+    if obstacle := method.obstacle(setup):
+        defined = [other for other in METHODS if not METHODS[other].obstacle(setup)]
+        raise StwmError(
+            f"method={name!r} is not defined for this {setup.spec.name.upper()}: {obstacle}. "
+            f"Choose from {few(defined, 20)}."
+        )
+    common = {key: extra.pop(key) for key in _COMMON if key in extra}
+    options = FitOptions(name, **common, extra=extra)
+    options = replace(options, rho_bounds=check_bounds(setup, options.rho_bounds))
+    check_options(setup, options, method)
+    return method.prepare(setup, options), options

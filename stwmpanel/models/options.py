@@ -1,0 +1,88 @@
+"""The arguments of `fit`, checked, and what an estimator must declare about itself."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from stwmpanel.errors import StwmError, check_choice, check_number, few
+from stwmpanel.estimators.problem import Estimator
+from stwmpanel.linalg.logdet import METHODS as LOGDETS
+from stwmpanel.results.fit import SpatialResults
+from stwmpanel.results.setup import Setup
+
+
+@dataclass(frozen=True)
+class FitOptions:
+    """The arguments of one call to `fit`. `extra` holds those that only some methods take."""
+
+    method: str
+    cov_type: str = "nonrobust"
+    bias_correction: bool = True
+    logdet: str = "auto"
+    rho_bounds: tuple[float, float] | None = None
+    extra: Mapping[str, Any] = field(default_factory=dict)
+
+    def arguments(self) -> dict[str, Any]:
+        """The same as keywords for `fit`."""
+        return {key: value for key, value in vars(self).items() if key != "extra"} | dict(self.extra)
+
+
+@dataclass(frozen=True)
+class Method:
+    """One value of ``fit(method=...)``.
+
+    `obstacle` says why the method is not defined for a model, or gives None. `prepare` checks the
+    options against the model and returns a picklable function of arrays alone, which simulations
+    call again for each new response.
+    """
+
+    prepare: Callable[[Setup, FitOptions], Estimator]
+    obstacle: Callable[[Setup], str | None] = lambda setup: None
+    options: tuple[str, ...] = ()
+    results: type[SpatialResults] = SpatialResults
+
+
+def check_flag(name: str, value: Any) -> bool:
+    """Return `value` as a bool, refusing anything but True and False."""
+    if not isinstance(value, bool | np.bool_):
+        raise StwmError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def check_options(setup: Setup, options: FitOptions, method: Method) -> None:
+    """Refuse options that are unknown, or that would have no effect on this model."""
+    if unknown := [name for name in options.extra if name not in method.options]:
+        common = ["cov_type", "bias_correction", "logdet", "rho_bounds", "progress"]
+        raise StwmError(
+            f"method={options.method!r} does not take {few(unknown)}. Its options are "
+            f"{few([*common, *method.options], 20)}."
+        )
+    check_choice("logdet", options.logdet, LOGDETS)
+    check_flag("bias_correction", options.bias_correction)
+    spec = setup.spec
+    if not (spec.lag or spec.error):
+        for name, default in (("logdet", "auto"), ("rho_bounds", None)):
+            if getattr(options, name) != default:
+                raise StwmError(f"{spec.name.upper()} has no rho or lambda. Leave out {name}=.")
+
+
+def check_bounds(setup: Setup, bounds: Any) -> tuple[float, float] | None:
+    """`rho_bounds` as two floats within the range where I − ρA is invertible."""
+    if bounds is None:
+        return None
+    if not np.iterable(bounds) or len(pair := list(bounds)) != 2:
+        raise StwmError(f"rho_bounds must be two numbers such as (0, 0.9), not {bounds!r}.")
+    low, high = (check_number("Each of rho_bounds", value) for value in pair)
+    operator, slack = setup.problem.operator, 1 - 1e-6
+    if not low + 1e-3 * operator.reach < high:
+        raise StwmError(f"rho_bounds={bounds!r} leaves no room. Put the lower bound first.")
+    if not (operator.admits(low * slack) and operator.admits(high * slack)):
+        raise StwmError(
+            f"rho_bounds={bounds!r} passes the range in which the model is defined, "
+            f"({operator.lower():.6g}, {operator.reach:.6g}). Choose bounds within it."
+        )
+    return low, high

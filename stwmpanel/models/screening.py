@@ -1,0 +1,148 @@
+"""From a design and weights to a model that can be estimated, or to the reason why not."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from stwmpanel.errors import StwmError, check_choice, few, warn
+from stwmpanel.estimators.screening import dependencies
+from stwmpanel.linalg.kronecker import KroneckerOperator
+from stwmpanel.models.options import check_flag
+from stwmpanel.panel.design import Design
+from stwmpanel.results.setup import Setup, Specification
+from stwmpanel.weights.binding import BoundWeights
+
+_ALIASES = {"fe": "unit", "re": "random"}
+
+
+def specify(name: str, effects: Any, kkp: Any, dynamic: Any, durbin: Any) -> Specification:
+    """Check the choices that do not depend on the data."""
+    check_choice("effects", effects, ["none", "unit", "time", "twoways", "random", *_ALIASES])
+    check_choice("dynamic", dynamic, [None, "time", "space-time", "both"])
+    spec = Specification(name, _ALIASES.get(effects, effects), check_flag("kkp", kkp), dynamic)
+    if spec.kkp and not (spec.error and spec.effects == "random"):
+        raise StwmError('kkp=True is for sem, sdem and sac with effects="random". Leave it out.')
+    if durbin is not None and not spec.durbin:
+        raise StwmError(f"{name} lags no regressors. Leave out durbin=, or use slx, sdm or sdem.")
+    if dynamic and name not in ("sar", "sdm"):
+        raise StwmError(f"dynamic= is for sar and sdm, not {name}. Use one of those.")
+    if dynamic and spec.effects == "random":
+        raise StwmError(
+            "Random effects are correlated with the lag of y, so dynamic= does not take them. "
+            'Use effects="unit" or "twoways".'
+        )
+    return spec
+
+
+def build_setup(spec: Specification, source: Design, bind: Callable[[Design], BoundWeights]) -> Setup:
+    """Check the panel, bind the weights to the rows that are fitted, and screen the columns."""
+    _check_panel(spec, source)
+    design = spec.sample(source)
+    setup = Setup(spec, source, design, bind(design))
+    _check_weights(setup)
+    if repeated := [name for name, count in Counter(setup.param_names).items() if count > 1]:
+        raise StwmError(f"Two parameters would be named {few(repeated)}. Rename that column.")
+    if source.lags_response and spec.effects in ("unit", "twoways", "random"):
+        note = (
+            "A lag of the response is biased beside unit effects, by an amount of order 1/T. "
+            'Use sar or sdm with dynamic="time", which corrects this.'
+        )
+        warn(note)
+        setup = replace(setup, notes=(note,))
+    return _screen(setup)
+
+
+def _check_panel(spec: Specification, source: Design) -> None:
+    panel = source.panel
+    if panel.T < 2 and spec.effects != "none":
+        raise StwmError(
+            f"effects={spec.effects!r} needs at least two periods, and the data have one. Name "
+            'the period column with time=, or use effects="none".'
+        )
+    if spec.durbin and not source.durbin_names:
+        raise StwmError(
+            f"{spec.name} needs a regressor to lag. Name one, or use ols, sar or sem, which lag none."
+        )
+    if not panel.balanced:
+        refused = {"sac": spec.name == "sac", "random effects": spec.effects == "random"}
+        for what, asked in (refused | {"dynamic=": bool(spec.dynamic)}).items():
+            if asked:
+                raise StwmError(
+                    f"An unbalanced panel cannot be fitted with {what}. It takes ols, slx, sar, "
+                    'sem, sdm and sdem, pooled or with fixed effects; or pass missing="drop_units".'
+                )
+    if spec.dynamic:
+        if panel.T < 3:
+            raise StwmError(f"dynamic= needs at least three periods, not {panel.T}. Leave it out.")
+        if source.lags_response:
+            raise StwmError("dynamic= adds the lag of the response itself. Take lag() of it out.")
+        if np.ptp(np.diff(panel.periods.elapsed("dynamic="))) > 1e-6:
+            raise StwmError(
+                "dynamic= needs evenly spaced periods. Fit a stretch without gaps, or number the "
+                "periods 1, 2, 3… to treat them as consecutive."
+            )
+
+
+def _check_weights(setup: Setup) -> None:
+    operator = setup.weights.operator
+    if setup.spec.dynamic and not (isinstance(operator, KroneckerOperator) and operator.static):
+        raise StwmError(
+            "dynamic= needs one W for all periods and no time weights, which are another way to "
+            "carry the past forward. Use one or the other."
+        )
+    if setup.spec.name != "ols" and not operator.lag(np.ones(operator.size)).any():
+        raise StwmError("W links none of the units in the data. Check the weights, or use ols.")
+
+
+def _screen(setup: Setup) -> Setup:
+    problem, source, names = setup.problem, setup.source, setup.all_names
+    sizes = [problem.Z, *[problem.lagged_y[:, None]] * problem.lag, problem.y[:, None]]
+    norms = np.sqrt(np.concatenate([np.einsum("ij,ij->j", block, block) for block in sizes]))
+    if not np.isfinite(norms).all():
+        raise StwmError("Some values are too large to square. Rescale the variables.")
+    found = dependencies(problem.triangle, norms)
+    dropped = [j for j in found if j < problem.k]
+    count = problem.k - len(dropped) + problem.lag + problem.error
+    if problem.rank <= count:
+        raise StwmError(
+            f"There are too few rows: {len(problem.y):,}, for {len(setup.param_names)} parameters "
+            f"and {problem.dummies.rank:,} fixed effects. Use more data or a smaller model."
+        )
+    lags = range(len(source.names), len(source.names) + len(source.durbin_names))
+    fixed = setup.spec.fixed
+    for j, needed in found.items():
+        if j not in lags and (needed or not fixed or j >= lags.stop):
+            raise StwmError(_collinear(setup, j, [[*names, "the spatial lag of y"][i] for i in needed]))
+    if not count:
+        raise StwmError("Nothing is left to estimate. Add a regressor that the effects do not absorb.")
+    absorbed = [names[j] for j in dropped if fixed and not found[j]]
+    spanned = [names[j] for j in dropped if names[j] not in absorbed]
+    notes = [f"Dropped, since the fixed effects absorb them: {few(absorbed, 20)}."] * bool(absorbed)
+    notes += [f"Dropped, since earlier columns span them: {few(spanned, 20)}."] * bool(spanned)
+    for note in notes:
+        warn(note)
+    return replace(setup, dropped=tuple(dropped), notes=(*setup.notes, *notes)) if notes else setup
+
+
+def _collinear(setup: Setup, column: int, others: list[str]) -> str:
+    problem = setup.problem
+    parts = " and ".join([few(others, 10)] * bool(others) + ["the fixed effects"] * setup.spec.fixed)
+    if column == problem.k + problem.lag:
+        return (
+            f"The response {setup.source.y_name!r} is fitted exactly by {parts or 'zero'}, which "
+            "leaves no error to model. Check the formula."
+        )
+    if column == problem.k:
+        return (
+            f"The spatial lag of the response is a combination of {parts or 'zeros'}, so rho "
+            "cannot be estimated. Check the formula and the weights."
+        )
+    name = setup.all_names[column]
+    if not parts:
+        return f"{name!r} is zero in every row. Take it out of the formula."
+    return f"{name!r} is collinear with {parts}. Take one of them out of the formula."

@@ -1,0 +1,128 @@
+"""Direct, indirect and total effects as labelled frames."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from stwmpanel.arrays import Array
+from stwmpanel.errors import StwmError, check_choice, warn
+from stwmpanel.estimators import dynamic
+from stwmpanel.estimators.effects import (
+    KINDS,
+    Coefficients,
+    Multipliers,
+    average_multipliers,
+    effect_errors,
+    effect_values,
+)
+from stwmpanel.results.base import critical_value, two_sided
+from stwmpanel.results.prediction import Prediction
+
+COLUMNS = ("estimate", "std_err", "z", "pvalue", "ci_lower", "ci_upper")
+
+
+def effects_index(variables: Sequence[str]) -> pd.MultiIndex:
+    """(variable, effect), coded in rising order so that `.loc` is quick and quiet."""
+    codes = np.divmod(np.arange(3 * len(variables)), 3)
+    return pd.MultiIndex([variables, KINDS], codes, names=["variable", "effect"], verify_integrity=False)
+
+
+def inference_frame(
+    values: Array, errors: Array, index: pd.Index, alpha: float, df: float | None
+) -> pd.DataFrame:
+    """The standard columns. An effect that is zero by construction has no z or p-value."""
+    values, errors = values.ravel(), errors.ravel()
+    half = critical_value(alpha, df) * errors
+    z = values / np.where(errors > 0, errors, np.nan)
+    table = np.column_stack([values, errors, z, two_sided(z, df), values - half, values + half])
+    return pd.DataFrame(table, index=index, columns=COLUMNS)
+
+
+class Effects(Prediction):
+    """What a change in a regressor does to y."""
+
+    @property
+    def stability(self) -> float:
+        """The largest root of a dynamic model, which is stable if this is below 1."""
+        if not self._setup.spec.dynamic:
+            raise self._lacks("stability", "dynamic=...")
+        return self._root(self._params)
+
+    def _root(self, params: Array) -> float:
+        problem = self._setup.problem
+        tau, eta = self._setup.spec.dynamics.values(params[: problem.k])
+        return dynamic.largest_root(dynamic.space_of(problem), tau, eta, params[problem.k])
+
+    def _coefficients(self, params: Array, run: str | None) -> Coefficients:
+        """Each variable's coefficients for one parameter vector, or for rows of draws."""
+        setup = self._setup
+        short = setup.coefficients(params)
+        if run != "long":
+            return short
+        selector = setup.spec.dynamics.selector(setup.problem.k, params.shape[-1])
+        return dynamic.long_run(short, params, selector)
+
+    def _obstacle(self, run: str | None) -> str | None:
+        """Why the effects do not exist, if they do not."""
+        if not self._invertible:
+            return (
+                f"rho = {self._estimate.rho:.6g} is at or beyond its bound, where the spatial "
+                "multiplier does not exist, so the effects are NaN."
+            )
+        if run == "long" and self.stability >= 1:
+            return (
+                f"The process is not stable (largest root {self.stability:.4f}), so it has no "
+                'long run and those effects are NaN. Use run="short" or by="horizon".'
+            )
+        return None
+
+    def _multipliers(self, coefficients: Coefficients, run: str | None) -> Multipliers:
+        rho = coefficients.rho * (np.nan if self._obstacle(run) else 1)
+        operator, lag = self._setup.problem.operator, self._setup.spec.lag
+        return average_multipliers(operator, rho if lag else None, self._logdet)
+
+    def _average_effects(self, run: str | None = None) -> tuple[Array, Array]:
+        """Estimates and standard errors, each (variables, 3), with no labels and no warning."""
+        coefficients = self._coefficients(self._params, run)
+        multipliers = self._multipliers(coefficients, run)
+        errors = effect_errors(coefficients, multipliers, self._estimate.cov)
+        return effect_values(coefficients, multipliers), errors
+
+    def _effects_frame(self, run: str | None, alpha: float) -> pd.DataFrame:
+        index = effects_index(self._setup.variables)
+        return inference_frame(*self._average_effects(run), index, alpha, self._estimate.df_inference)
+
+    def _check_run(self, run: str | None) -> None:
+        if run is not None:
+            check_choice("run", run, ("short", "long"))
+            if not self._setup.spec.dynamic:
+                raise StwmError(
+                    "run= is for models with dynamic=. Leave it out: here the total effect "
+                    "already holds every later period."
+                )
+        if obstacle := self._obstacle(run):
+            warn(obstacle)
+
+    def spatial_effects(self, *, run: str | None = None, alpha: float = 0.05) -> pd.DataFrame:
+        """Direct, indirect and total effects of each variable, with delta-method errors.
+
+        With S = (I − ρA)⁻¹(βI + θA), the direct effect is tr(S)/N, the total is 1′S1/N, and the
+        indirect is their difference.
+
+        Parameters
+        ----------
+        run : {"short", "long"}, optional
+            For a dynamic model: the effect within the period (the default), or in the end.
+        alpha : float
+            The intervals cover 1 − `alpha`.
+
+        Returns
+        -------
+        DataFrame
+            Index (variable, effect); columns estimate, std_err, z, pvalue, ci_lower, ci_upper.
+        """
+        self._check_run(run)
+        return self._effects_frame(run, alpha)

@@ -1,0 +1,153 @@
+"""Tests of restrictions on the parameters, as statsmodels gives them."""
+
+from __future__ import annotations
+
+import math
+from types import SimpleNamespace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import special
+from statsmodels.base.model import LikelihoodModelResults
+from statsmodels.stats.contrast import ContrastResults
+
+from stwmpanel.arrays import Array
+from stwmpanel.errors import StwmError, few
+from stwmpanel.estimators.problem import Problem
+from stwmpanel.estimators.screening import dependencies
+from stwmpanel.linalg.qr import triangle
+from stwmpanel.results.base import BaseResults
+
+
+class LikelihoodRatio(NamedTuple):
+    """The outcome of `compare_lr_test`, in the order that statsmodels uses."""
+
+    statistic: float
+    pvalue: float
+    df: int
+
+
+class HypothesisTests(BaseResults):
+    """Wald and likelihood-ratio tests."""
+
+    def _restrictions(self, hypotheses: Any) -> tuple[Array, Array]:
+        from patsy import DesignInfo, PatsyError
+
+        names = self._setup.param_names
+        if isinstance(hypotheses, pd.Series):
+            hypotheses = hypotheses.to_frame().T
+        if isinstance(hypotheses, pd.DataFrame):
+            if unknown := [name for name in hypotheses.columns if name not in names]:
+                raise StwmError(f"{few(unknown)} is not among the parameters {few(names, 20)}.")
+            hypotheses = hypotheses.reindex(columns=names, fill_value=0).to_numpy()
+        try:
+            constraint = DesignInfo(names).linear_constraint(hypotheses)
+        except (PatsyError, ValueError, TypeError) as error:
+            raise StwmError(
+                f"Cannot read the hypothesis: {str(error).splitlines()[0]}. Write it like "
+                f"'{names[-1]} = 0', or give a matrix with a column for each of {few(names, 20)}."
+            ) from error
+        return constraint.coefs, constraint.constants
+
+    def _test(self, name: str, hypotheses: Any, **options: Any) -> ContrastResults:
+        matrix, values = self._restrictions(hypotheses)
+        if not np.isfinite(self._estimate.cov).all():
+            raise StwmError("This fit has no standard errors to test with. See its summary.")
+        if not matrix.any(1).all():
+            raise StwmError("A restriction involves no parameter. Leave it out.")
+        if name != "t_test":
+            # Unit variances keep the rank decision independent of the units of the data.
+            spread = np.sqrt(((matrix @ self._estimate.cov) * matrix).sum(1))[:, None]
+            matrix, values = matrix / spread, values / spread
+            if np.linalg.matrix_rank(matrix @ self._estimate.cov @ matrix.T) < len(matrix):
+                raise StwmError(
+                    "The restrictions repeat or contradict each other, or outnumber what the "
+                    "covariance can test. Leave some out."
+                )
+        names = self._setup.param_names
+        data = SimpleNamespace(xnames=names, param_names=names, cov_names=names)
+        inner = LikelihoodModelResults(SimpleNamespace(data=data), self._params, self._estimate.cov)
+        inner.df_resid = self._estimate.df_inference or self.df_resid
+        return getattr(inner, name)((matrix, values), **options)
+
+    def t_test(self, r_matrix: Any, use_t: bool | None = None) -> ContrastResults:
+        """Test each linear restriction by itself, such as ``"rho = 0.5"``."""
+        return self._test("t_test", r_matrix, use_t=self.use_t if use_t is None else use_t)
+
+    def wald_test(
+        self, r_matrix: Any, use_f: bool | None = None, scalar: bool = True
+    ) -> ContrastResults:
+        """Test linear restrictions jointly, such as ``"W.x1 = 0, W.x2 = 0"``."""
+        use_f = self.use_t if use_f is None else use_f
+        return self._test("wald_test", r_matrix, use_f=use_f, scalar=scalar)
+
+    def f_test(self, r_matrix: Any) -> ContrastResults:
+        """`wald_test` in its F form."""
+        return self.wald_test(r_matrix, use_f=True)
+
+    def compare_lr_test(self, restricted: BaseResults) -> LikelihoodRatio:
+        """Test a nested fit against this one. Gives (statistic, pvalue, df).
+
+        Where random effects are among the restrictions, the p-value allows for their variance
+        lying on its boundary.
+        """
+        refuse_incomparable(self, restricted)
+        large, small = self._setup.problem, restricted._setup.problem
+        df = self._likelihood_size[1] - restricted._likelihood_size[1]
+        weighted = restricted._setup.spec.name != "ols"
+        if df <= 0 or not _nests(large, small) or (weighted and not _same_weights(large, small)):
+            raise StwmError(
+                "The fit that was passed is not a special case of this one. Call "
+                "larger.compare_lr_test(smaller) on fits with the same weights, or compare "
+                "their aic and bic."
+            )
+        statistic = 2 * (self.llf - restricted.llf)
+        if statistic < -1e-6:
+            raise StwmError(
+                "The restricted fit has the higher likelihood, so the larger one is not at its "
+                "maximum. Fit both with the same rho_bounds and logdet."
+            )
+        statistic = max(statistic, 0.0)
+        pvalue = special.chdtrc(df, statistic)
+        if large.random and not small.random and statistic > 1e-9:
+            pvalue = (pvalue + (special.chdtrc(df - 1, statistic) if df > 1 else 0)) / 2
+        return LikelihoodRatio(statistic, float(pvalue), df)
+
+
+def refuse_incomparable(first: BaseResults, second: Any) -> None:
+    """Raise unless the two likelihoods describe the same data."""
+    if not isinstance(second, BaseResults):
+        raise StwmError(f"Expected a fitted stwmpanel model, not {type(second).__name__}.")
+    if math.isnan(first.llf + second.llf) or "bayes" in (first.method, second.method):
+        raise StwmError('Both fits need a maximised likelihood. Fit them with method="ml".')
+    one, two = first._setup.problem, second._setup.problem
+    if one.y.shape != two.y.shape or not np.array_equal(np.sort(one.y), np.sort(two.y)):
+        raise StwmError("The fits have different rows or responses. Fit both to the same data.")
+    same = (one.dummies.unit, one.dummies.time) == (two.dummies.unit, two.dummies.time)
+    if not same or first._likelihood_size[0] != second._likelihood_size[0]:
+        raise StwmError(
+            "Likelihoods under different fixed effects or bias corrections describe different "
+            "transformed data, and cannot be compared. Use res.effects_tests() or stp.hausman()."
+        )
+
+
+def _same_weights(first: Problem, second: Problem) -> bool:
+    probe = np.random.default_rng(0).normal(size=len(first.y))
+    return bool(np.allclose(first.operator.lag(probe), second.operator.lag(probe), 1e-9, 1e-12))
+
+
+def _nests(large: Problem, small: Problem) -> bool:
+    if small.lag > large.lag or small.random > large.random:
+        return False
+    needed = small.Z
+    if small.error and not large.error:
+        # The common-factor restriction: the error filter is the lag, applied to X too.
+        if small.lag or not large.lag or (small.random and not small.kkp) or not large.commutes:
+            return False
+        needed = np.hstack([needed, large.operator.lag(needed)])
+    elif small.error and small.random and small.kkp != large.kkp:
+        return False
+    columns = np.hstack([large.Z, needed])
+    spanned = dependencies(triangle(large.dummies.demean(columns)), np.linalg.norm(columns, axis=0))
+    return len(spanned) == needed.shape[1]

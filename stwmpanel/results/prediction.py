@@ -1,0 +1,104 @@
+"""The reduced form (I − ρA)⁻¹(Zβ + effects), for the fitted data or for others."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from stwmpanel.arrays import Array
+from stwmpanel.errors import StwmError, few, warn
+from stwmpanel.linalg.kronecker import KroneckerOperator
+from stwmpanel.linalg.operator import Operator
+from stwmpanel.linalg.space import SpaceMatrix
+from stwmpanel.panel.index import PanelIndex
+from stwmpanel.panel.labels import match_labels
+from stwmpanel.results.base import BaseResults
+
+
+class Prediction(BaseResults):
+    """Prediction from the regressors alone."""
+
+    @property
+    def _invertible(self) -> bool:
+        """Whether ρ lies inside its bounds, so that (I − ρA)⁻¹ means something."""
+        rho, operator = self._estimate.rho, self._setup.problem.operator
+        if not rho:
+            return True
+        margin = 1.001 if "rho" in self._estimate.at_bound else 1.0
+        return operator.admits(rho * margin)
+
+    def predict(self, data: Any = None) -> pd.Series:
+        """The expected y given the regressors and the estimated effects, on the caller's index.
+
+        Unlike `fittedvalues`, it does not use the neighbours' y. A dynamic model uses the observed
+        y of the period before.
+
+        Parameters
+        ----------
+        data : DataFrame, optional
+            Other values of the regressors, for the same units. With time weights or time effects
+            the periods must be those of the fit too. The weights stay as they were fitted.
+        """
+        setup, estimate = self._setup, self._estimate
+        panel, operator, columns = setup.design.panel, setup.problem.operator, setup.problem.Z
+        if data is not None:
+            source = setup.source.replay(data)
+            if setup.spec.dynamic and np.isnan(source.y[: -source.panel.n]).any():
+                raise StwmError(
+                    f"A dynamic model predicts from the period before, so the data need "
+                    f"{setup.source.y_name!r}."
+                )
+            panel = setup.spec.sample(source).panel
+            operator = operator if setup.spec.name in ("ols", "sem") else self._operator_for(panel)
+            columns = setup.regressors(source, operator)
+        mean = columns @ estimate.beta + self._effects_for(panel)
+        if not self._invertible:
+            warn("rho is at or beyond its bound, so there is no reduced form: predictions are NaN.")
+            mean = np.full(len(mean), np.nan)
+        elif estimate.rho:
+            mean = operator.solve(estimate.rho, mean)
+        return panel.label(mean, "predicted")
+
+    def _unit_places(self, panel: PanelIndex) -> Array:
+        known = self._setup.design.panel.units
+        return match_labels(panel.units, known, wanted_name="the new data", available_name="the fit")
+
+    def _period_places(self, panel: PanelIndex, why: str) -> Array:
+        places = self._setup.design.panel.periods.labels.get_indexer(panel.periods.labels)
+        if (places < 0).any():
+            raise StwmError(
+                f"The fit has no {why} for the periods {few(panel.periods.labels[places < 0])}. "
+                "Predict for the fitted periods, or fit a static model without time effects."
+            )
+        return np.asarray(places)
+
+    def _effects_for(self, panel: PanelIndex) -> Array:
+        problem, total = self._setup.problem, np.zeros(panel.nobs)
+        if problem.dummies.unit or problem.random:
+            total += self._effects[0][self._unit_places(panel)[panel.unit_codes]]
+        if problem.dummies.time:
+            total += self._effects[1][self._period_places(panel, "time effect")[panel.time_codes]]
+        return total
+
+    def _operator_for(self, panel: PanelIndex) -> Operator:
+        fitted, operator = self._setup.design.panel, self._setup.problem.operator
+        units = self._unit_places(panel)
+        if isinstance(operator, KroneckerOperator) and panel.balanced and panel.n == fitted.n:
+            space = operator.space
+            if not np.array_equal(units, np.arange(panel.n)):
+                space = SpaceMatrix(space.sparse[units][:, units])
+            if operator.static:
+                return KroneckerOperator(np.eye(panel.T), space)
+            if np.array_equal(self._period_places(panel, "time weights"), np.arange(fitted.T)):
+                return KroneckerOperator(operator.time, space)
+        else:
+            periods = self._period_places(panel, "weights")
+            cells = periods[panel.time_codes] * fitted.n + units[panel.unit_codes]
+            if np.array_equal(cells, fitted.cells):
+                return operator
+        raise StwmError(
+            f"Each prediction depends on the neighbours, so the new data need the {fitted.nobs:,} "
+            f"unit-period pairs of the fit, not {panel.nobs:,}. Predict for all, then select rows."
+        )

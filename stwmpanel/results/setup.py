@@ -1,0 +1,183 @@
+"""A model ready to fit: its arrays, and the labels that go back on the results."""
+
+from __future__ import annotations
+
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from stwmpanel.arrays import Array
+from stwmpanel.estimators.dynamic import Dynamics
+from stwmpanel.estimators.effects import Coefficients
+from stwmpanel.estimators.problem import Problem
+from stwmpanel.linalg.dummies import Dummies
+from stwmpanel.linalg.operator import Operator
+from stwmpanel.panel.design import Design
+from stwmpanel.weights.binding import BoundWeights
+
+#: Each model's switches (ρ, λ, θ), and its name in words.
+MODELS = {
+    "ols": (False, False, False, "Linear Model"),
+    "slx": (False, False, True, "Spatial Lag of X Model"),
+    "sar": (True, False, False, "Spatial Lag Model"),
+    "sem": (False, True, False, "Spatial Error Model"),
+    "sdm": (True, False, True, "Spatial Durbin Model"),
+    "sdem": (False, True, True, "Spatial Durbin Error Model"),
+    "sac": (True, True, False, "Spatial Lag and Error Model"),
+}
+
+
+@dataclass(frozen=True)
+class Specification:
+    """The choices that define a model, apart from its data and weights."""
+
+    name: str
+    effects: str = "none"
+    kkp: bool = False
+    dynamic: str | None = None
+
+    @property
+    def lag(self) -> bool:
+        return MODELS[self.name][0]
+
+    @property
+    def error(self) -> bool:
+        return MODELS[self.name][1]
+
+    @property
+    def durbin(self) -> bool:
+        return MODELS[self.name][2]
+
+    @property
+    def fixed(self) -> bool:
+        return self.effects in ("unit", "time", "twoways")
+
+    @property
+    def dynamics(self) -> Dynamics:
+        return Dynamics(self.dynamic in ("time", "both"), self.dynamic in ("space-time", "both"))
+
+    def sample(self, source: Design) -> Design:
+        """The rows that are fitted: a dynamic model gives up the first period."""
+        return source.subset(source.panel.time_codes > 0) if self.dynamic else source
+
+    def columns(self, source: Design, operator: Operator) -> Array:
+        """[X, AX, lags of y] on the rows of `sample`."""
+        skip = source.panel.n if self.dynamic else 0
+        blocks = [source.X[skip:]]
+        if source.durbin_names:
+            blocks.append(operator.lag(source.durbin[skip:]))
+        if self.dynamics.time:
+            blocks.append(source.y[:-skip])
+        if self.dynamics.space:
+            blocks.append(operator.lag(source.y[:-skip]))
+        return np.column_stack(blocks)
+
+
+@dataclass(frozen=True, eq=False)
+class Setup:
+    """`source` holds all the rows and `design` those that are fitted.
+
+    `dropped` are the positions of the columns that were left out, among `all_names`.
+    """
+
+    spec: Specification
+    source: Design
+    design: Design
+    weights: BoundWeights
+    dropped: tuple[int, ...] = ()
+    notes: tuple[str, ...] = ()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Setup, (self.spec, self.source, self.design, self.weights, self.dropped, self.notes)
+
+    @property
+    def all_names(self) -> list[str]:
+        lags = [f"W.{name}" for name in self.source.durbin_names]
+        return [*self.source.names, *lags, *self.spec.dynamics.names]
+
+    @cached_property
+    def names(self) -> list[str]:
+        """The names of Z's columns."""
+        return [name for i, name in enumerate(self.all_names) if i not in self.dropped]
+
+    @property
+    def param_names(self) -> list[str]:
+        return self.names + ["rho"] * self.spec.lag + ["lambda"] * self.spec.error
+
+    def regressors(self, source: Design, operator: Operator) -> Array:
+        """Z for any data."""
+        columns = self.spec.columns(source, operator)
+        return np.delete(columns, self.dropped, axis=1) if self.dropped else columns
+
+    @cached_property
+    def problem(self) -> Problem:
+        spec, panel, operator = self.spec, self.design.panel, self.weights.operator
+        unit, time = (spec.effects in (kind, "twoways") for kind in ("unit", "time"))
+        return Problem(
+            self.design.y,
+            self.regressors(self.source, operator),
+            operator,
+            Dummies(panel.unit_codes, panel.time_codes, unit, time),
+            spec.lag,
+            spec.error,
+            spec.effects == "random",
+            spec.kkp,
+        )
+
+    def with_response(self, y: Array, rebuild_time_weights: bool = True) -> Setup:
+        """The same model for another response, given on the rows of `source`."""
+        source = self.source.with_response(y)
+        design = self.design.with_response(y[-len(self.design.y) :]) if self.spec.dynamic else source
+        weights = self.weights.with_response(design) if rebuild_time_weights else self.weights
+        return replace(self, source=source, design=design, weights=weights)
+
+    @cached_property
+    def variables(self) -> list[str]:
+        """Those with effects: all but the constant and any whose own coefficient was dropped."""
+        source, kept = self.source, set(self.names)
+        varies = (source.X[:50] != source.X[0]).any(0)
+        own = [
+            name
+            for i, name in enumerate(source.names)
+            if name in kept and (varies[i] or np.ptp(source.X[:, i]) > 0)
+        ]
+        lagged = [name for name in source.durbin_names if f"W.{name}" in kept]
+        return own + [name for name in lagged if name not in source.names]
+
+    @cached_property
+    def _selector(self) -> Array:
+        """Picks each variable's (β, θ, ρ) from the parameters."""
+        place = {name: i for i, name in enumerate(self.param_names)}
+        result = np.zeros((len(self.variables), 3, len(place)))
+        for row, name in zip(result, self.variables, strict=True):
+            if name in self.source.names:
+                row[0, place[name]] = 1
+            if name in self.source.durbin_names and f"W.{name}" in place:
+                row[1, place[f"W.{name}"]] = 1
+            if self.spec.lag:
+                row[2, place["rho"]] = 1
+        return result
+
+    def coefficients(self, params: Array) -> Coefficients:
+        """Each variable's β and θ, and ρ, from one parameter vector or from rows of draws."""
+        selector = self._selector
+        rho = params[..., len(self.names)] if self.spec.lag else np.zeros(params.shape[:-1])
+        beta, theta = params @ selector[:, 0].T, params @ selector[:, 1].T
+        return Coefficients(beta, theta, rho, selector if params.ndim == 1 else None)
+
+    def to_state(self) -> dict[str, Any]:
+        return {
+            "spec": asdict(self.spec),
+            "source": self.source.to_state(),
+            "weights": self.weights.to_state(),
+            "dropped": self.dropped,
+            "notes": self.notes,
+        }
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> Setup:
+        spec, source = Specification(**state["spec"]), Design.from_state(state["source"])
+        weights = BoundWeights.from_state(state["weights"])
+        return cls(spec, source, spec.sample(source), weights, state["dropped"], state["notes"])

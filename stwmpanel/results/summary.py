@@ -1,0 +1,144 @@
+"""The summary of a fit. Each part is a method, so that an estimator can change one."""
+
+from __future__ import annotations
+
+import math
+
+import pandas as pd
+
+from stwmpanel.errors import check_number, few
+from stwmpanel.results.effects import Effects
+from stwmpanel.results.setup import MODELS
+from stwmpanel.results.tables import Summary, Table, number
+
+EFFECT_NAMES = {
+    "none": "none",
+    "unit": "unit (fixed)",
+    "time": "time (fixed)",
+    "twoways": "unit and time (fixed)",
+    "random": "unit (random)",
+}
+
+
+def estimates_table(frame: pd.DataFrame, header: list[str], title: str = "") -> Table:
+    """Estimates and errors, a statistic and its p-value, then any further columns."""
+    shown = frame.astype(object)
+    for column in (2, 3):
+        shown.iloc[:, column] = ["" if math.isnan(v) else f"{v:.3f}" for v in frame.iloc[:, column]]
+    table = Table.from_frame(shown.set_axis(header, axis=1), title)
+    table.labels = range(frame.index.nlevels)
+    return table
+
+
+class Summaries(Effects):
+    """The summary, and how a fit shows itself."""
+
+    def summary(self, alpha: float = 0.05, title: str | None = None) -> Summary:
+        """The model, its coefficients and effects, and whatever needs attention.
+
+        Print it, or call its ``as_text``, ``as_html``, ``as_latex`` or ``as_csv``.
+        """
+        check_number("alpha", alpha, 0, 1)
+        facts = Table.from_facts(self._model_facts(), self._fit_facts(), title or self._title())
+        tables = [facts, self._coefficient_table(alpha), *self._effect_tables(alpha)]
+        return Summary(tables + self._closing_tables(), self._notes())
+
+    def _title(self) -> str:
+        spec = self._setup.spec
+        return f"{'Dynamic ' * bool(spec.dynamic)}{MODELS[spec.name][3]} ({spec.name.upper()}) Results"
+
+    def _model_facts(self) -> dict[str, str]:
+        setup, estimate = self._setup, self._estimate
+        facts = {
+            "Dep. Variable": str(setup.design.y_name),
+            "Model": setup.spec.name.upper() + " (KKP)" * setup.spec.kkp,
+            "Method": estimate.label,
+            "Effects": EFFECT_NAMES[setup.spec.effects],
+            "Spatial weights": setup.weights.space_label,
+            "Time weights": setup.weights.time_label,
+            "Covariance Type": estimate.cov_type,
+        }
+        if estimate.logdet:
+            facts["Log-determinant"] = estimate.logdet
+            if setup.spec.fixed:
+                facts["Bias correction"] = "yes" if estimate.bias_correction else "no"
+        if estimate.logdet or not self.converged:
+            facts["Converged"] = "no" if not self.converged else "at a bound" if self.at_bound else "yes"
+        return facts
+
+    def _fit_facts(self) -> dict[str, str]:
+        setup, panel = self._setup, self._setup.design.panel
+        facts = {
+            "No. Observations": f"{self.nobs:,}",
+            "Units (n)": f"{panel.n:,}",
+            "Periods (T)": f"{panel.T:,}",
+            "Df Residuals": f"{self.df_resid:,}",
+            "R-squared": f"{self.rsquared:.3f}",
+        }
+        if setup.spec.effects != "none":
+            facts["R-squared (within)"] = f"{self.rsquared_within:.3f}"
+        facts["Sigma-squared"] = number(self.sigma2)
+        if setup.problem.random:
+            facts["Variance ratio"] = number(self.variance_ratio)
+            facts["Theta (RE)"] = number(self.theta_re)
+        if setup.spec.dynamic:
+            facts["Largest root"] = number(self.stability)
+        if not math.isnan(self.llf):
+            criteria = {"Log-Likelihood": self.llf, "AIC": self.aic, "BIC": self.bic}
+            facts |= {name: f"{value:.2f}" for name, value in criteria.items()}
+        return facts
+
+    def _header(self, first: str, alpha: float) -> list[str]:
+        letter = "t" if self.use_t else "z"
+        return [first, "std err", letter, f"P>|{letter}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+
+    def _coefficient_table(self, alpha: float) -> Table:
+        columns = [self.params, self.bse, self.tvalues, self.pvalues, self.conf_int(alpha)]
+        return estimates_table(pd.concat(columns, axis=1), self._header("coef", alpha))
+
+    def _effect_tables(self, alpha: float) -> list[Table]:
+        spec = self._setup.spec
+        if not (spec.lag or spec.durbin) or not self._setup.variables:
+            return []
+        runs: dict[str | None, str] = {None: "Spatial effects"}
+        if spec.dynamic:
+            runs = {"short": "Short-run effects", "long": "Long-run effects"}
+        return [
+            estimates_table(self._effects_frame(run, alpha), self._header("estimate", alpha), title)
+            for run, title in runs.items()
+        ]
+
+    def _closing_tables(self) -> list[Table]:
+        return []
+
+    def _notes(self) -> list[str]:
+        setup, panel = self._setup, self._setup.design.panel
+        notes = list(self._estimate.cautions)
+        if obstacle := self._obstacle("long" if setup.spec.dynamic else None):
+            notes.append(obstacle)
+        elif setup.spec.dynamic:
+            notes.append("The process is stable: its largest root is below 1.")
+        if panel.dropped_rows:
+            notes.append(f"Rows dropped for missing values: {panel.dropped_rows:,}.")
+        if len(panel.dropped_units):
+            notes.append(f"Units dropped ({len(panel.dropped_units):,}): {few(panel.dropped_units)}.")
+        if not panel.balanced:
+            notes.append(
+                f"The panel is unbalanced: {panel.n * panel.T - panel.nobs:,} of "
+                f"{panel.n * panel.T:,} cells are absent. An absent unit is taken to have no "
+                "influence on its neighbours in that period."
+            )
+        leading = [*panel.leading_periods, *setup.source.panel.periods.labels[: bool(setup.spec.dynamic)]]
+        if leading:
+            notes.append(f"Periods that serve only as lags: {', '.join(map(str, leading))}.")
+        return [*notes, *setup.notes, *setup.weights.notes, *self._estimate.notes]
+
+    def __repr__(self) -> str:
+        panel, spec = self._setup.design.panel, self._setup.spec
+        return (
+            f"<{spec.name.upper()} results: {self._setup.design.y_name}, {self.method}, "
+            f"effects={spec.effects}, n={panel.n:,}, T={panel.T:,}; see .summary()>"
+        )
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
