@@ -3,8 +3,33 @@
 from stwmpanel import datasets
 from stwmpanel.errors import StwmError, StwmWarning
 from stwmpanel.models.loading import load
-from stwmpanel.models.named import OLS, SAC, SAR, SDEM, SDM, SEM, SLX, ols, sac, sar, sdem, sdm, sem, slx
+from stwmpanel.models.named import (
+    OLS,
+    SAC,
+    SAR,
+    SDEM,
+    SDM,
+    SEM,
+    SLX,
+    ols,
+    sac,
+    sar,
+    sdem,
+    sdm,
+    sem,
+    slx,
+)
+from stwmpanel.plots.weights import plot_autocorrelation
 from stwmpanel.results.fit import SpatialResults
+from stwmpanel.weights.autocorrelation import (
+    autocorrelation,
+    gearys_c,
+    getis_ord_g,
+    morans_i,
+    plot_moran,
+    spatial_gini,
+)
+from stwmpanel.weights.files.read import read_weights
 from stwmpanel.weights.rules import Decay, Ratio
 from stwmpanel.weights.spacetime import SpaceTimeWeights
 from stwmpanel.weights.spatial import SpatialWeights
@@ -13,7 +38,6 @@ from stwmpanel.weights.time import TimeWeights
 __version__ = "0.1.0"
 
 __all__ = [
-    "load",
     "OLS",
     "SAC",
     "SAR",
@@ -21,21 +45,29 @@ __all__ = [
     "SDM",
     "SEM",
     "SLX",
+    "Decay",
+    "Ratio",
+    "SpaceTimeWeights",
+    "SpatialResults",
+    "SpatialWeights",
+    "StwmError",
+    "StwmWarning",
+    "TimeWeights",
+    "autocorrelation",
+    "datasets",
+    "gearys_c",
+    "getis_ord_g",
+    "load",
+    "morans_i",
     "ols",
+    "plot_autocorrelation",
+    "plot_moran",
+    "read_weights",
     "sac",
     "sar",
     "sdem",
     "sdm",
     "sem",
     "slx",
-    "SpatialResults",
-
-    "Decay",
-    "Ratio",
-    "SpaceTimeWeights",
-    "SpatialWeights",
-    "StwmError",
-    "StwmWarning",
-    "TimeWeights",
-    "datasets",
+    "spatial_gini",
 ]

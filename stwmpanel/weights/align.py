@@ -21,7 +21,7 @@ def as_spatial_weights(W: Any) -> SpatialWeights:
     if isinstance(W, SpatialWeights):
         return W
     if isinstance(W, str | os.PathLike):
-        from stwmpanel.weights.files import read_weights
+        from stwmpanel.weights.files.read import read_weights
 
         return read_weights(W)
     return SpatialWeights(W)
@@ -58,9 +58,9 @@ def check_sorted(panel: PanelIndex) -> None:
         return
     column = "units" if panel.unit_name is None else f"data[{panel.unit_name!r}]"
     raise StwmError(
-        f"W has no labels, and the order of its rows is ambiguous: the data first mention the units "
-        f"as {few(mentioned, 4)}, but sorted they are {few(sort_labels(mentioned), 4)}. Say which "
-        f"with stp.SpatialWeights(W, ids={column}.unique()) or ids=sorted({column}.unique())."
+        "W has no labels, and the order of its rows is ambiguous: the data first mention the "
+        f"units as {few(mentioned, 4)}, but sorted they are {few(sort_labels(mentioned), 4)}. Say "
+        f"which with stp.SpatialWeights(W, ids={column}.unique()) or ids=sorted({column}.unique())."
     )
 
 
@@ -109,7 +109,8 @@ def aligned(
         action = "cut down and rescaled" if W._scaling in ("row", "spectral") else "cut down"
         sentences.insert(
             0,
-            f"W was {action}, dropping {count(len(dropped), 'unit')} not in the sample: {few(dropped)}.",
+            f"W was {action}, dropping {count(len(dropped), 'unit')} not in the sample: "
+            f"{few(dropped)}.",
         )
     caution = " ".join(sentences).strip()
     return result, [caution] if caution else []
@@ -122,8 +123,8 @@ def aligned_time(
     periods, matrix, cautions = panel.periods.labels, time._matrix, []
     if (off := time._off_rows()).any():
         raise StwmError(
-            f"The rows of the time weights must sum to 1, but those of {few(time.periods[off])} sum "
-            f"to {few(matrix.sum(1)[off].round(7))}. Scale them with "
+            f"The rows of the time weights must sum to 1, but those of {few(time.periods[off])} "
+            f"sum to {few(matrix.sum(1)[off].round(7))}. Scale them with "
             "stp.TimeWeights(matrix).standardize()."
         )
     labels = time._labels

@@ -20,7 +20,7 @@ from stwmpanel.weights.align import align_weights, aligned, aligned_time, as_spa
 from stwmpanel.weights.display import count
 from stwmpanel.weights.general import Spaces
 from stwmpanel.weights.rules import Decay, Ratio, as_time_weights
-from stwmpanel.weights.series import label_values, ratio_weights
+from stwmpanel.weights.series import label_values, ratio_weights, uses_response
 from stwmpanel.weights.spacetime import SpaceTimeWeights, SparseSpaceTimeWeights
 from stwmpanel.weights.spatial import SpatialWeights
 from stwmpanel.weights.statistics import NAMES
@@ -183,9 +183,7 @@ def bind_weights(
         cautions += lost
     for caution in cautions + told:
         warn(caution)
-    computed = isinstance(timing, Ratio) and timing.values is None
-    variable = getattr(timing, "variable", None)
-    from_response = computed and variable in (None, design.y_name)
+    from_response, variable = uses_response(timing, design), getattr(timing, "variable", None)
     if from_response or (variable and re.search(rf"\b{re.escape(variable)}\b", design.y_name)):
         time_notes.append(_FROM_RESPONSE)
     if not isinstance(timing, Ratio | Decay) and _looks_ahead(weights, panel):

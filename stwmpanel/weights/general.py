@@ -106,8 +106,8 @@ def cut(
     if not lost.any():
         return part, []
     return part, [
-        f"Absent rows leave {count(int(lost.sum()), 'new island')} (no neighbours, so a spatial lag "
-        f"of zero): {panel.describe(lost)}."
+        f"Absent rows leave {count(int(lost.sum()), 'new island')} (no neighbours, so a spatial "
+        f"lag of zero): {panel.describe(lost)}."
     ]
 
 

@@ -34,7 +34,8 @@ def as_ids(ids: Any, size: int | None = None, name: str = "ids") -> pd.Index:
     if not index.is_unique:
         repeated = few(index[index.duplicated()].unique())
         raise StwmError(
-            f"The {name} must be unique, but there are duplicates: {repeated}. Keep one row for each."
+            f"The {name} must be unique, but there are duplicates: {repeated}. Keep one row for "
+            "each."
         )
     return index
 
@@ -76,19 +77,21 @@ def check_square(shape: tuple[int, ...], what: str) -> None:
         raise StwmError(f"{what} must be a square matrix, but has shape {shape}.{hint}")
 
 
+def is_numbered(axis: pd.Index) -> bool:
+    """Whether these are the labels that pandas gives when there are none."""
+    return isinstance(axis, pd.RangeIndex) and (axis.start, axis.step) == (0, 1)
+
+
 def unpack_frame(frame: pd.DataFrame, what: str) -> tuple[Array, pd.Index]:
     """The values of a square frame, with its columns put in the order of its rows."""
     check_square(frame.shape, what)
     columns = as_ids(frame.columns, name="column labels")
     values = as_floats(frame, f"The entries of {what}")
-    counted = pd.RangeIndex(len(frame))
-    if isinstance(frame.index, pd.RangeIndex) and frame.index.equals(counted):
-        if set(map(str, columns)) != set(map(str, counted)):
-            return values, columns
     rows = as_ids(frame.index, name="row labels")
-    if isinstance(frame.columns, pd.RangeIndex) and columns.equals(counted):
-        if set(map(str, rows)) != set(map(str, counted)):
-            return values, rows
+    # An axis that pandas merely numbered follows the other one.
+    for numbered, other in ((rows, columns), (columns, rows)):
+        if is_numbered(numbered) and set(map(str, other)) != set(map(str, numbered)):
+            return values, other
     if rows.equals(columns):
         return values, rows
     return values[:, reorder(rows, columns, f"the rows of {what}", "its columns")], rows
@@ -109,7 +112,7 @@ def unpack(matrix: Any, ids: Any = None) -> Labelled:
     """A private canonical copy of `matrix` and its labels, if it has any."""
     labels = None
     if isinstance(matrix, pd.DataFrame):
-        counted = all(isinstance(axis, pd.RangeIndex) and axis.start == 0 for axis in matrix.axes)
+        counted = all(map(is_numbered, matrix.axes))
         matrix, labels = unpack_frame(matrix, "W")
         labels = None if counted and ids is not None else labels
     elif found := _libpysal(matrix):

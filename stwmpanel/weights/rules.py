@@ -74,7 +74,8 @@ class Ratio:
         check_choice("negative", self.negative, ("abs", "clip"))
         if self.winsorize is not None and not 0 < check_number("winsorize", self.winsorize) <= 1:
             raise StwmError(
-                f"winsorize is a quantile above 0 and at most 1, such as 0.95, not {self.winsorize}."
+                "winsorize is a quantile above 0 and at most 1, such as 0.95, not "
+                f"{self.winsorize}."
             )
         if self.min_abs is not None and check_number("min_abs", self.min_abs) < 0:
             raise StwmError(f"min_abs must be zero or more, not {self.min_abs}.")
@@ -117,8 +118,8 @@ class Ratio:
         """The time weights for `values`, from the first period to the last."""
         if self.values is None:
             raise StwmError(
-                "This rule has no values to build from. Give Ratio(values=...), or pass the rule to "
-                "a model as time_weights= and read model.weights.time."
+                "This rule has no values to build from. Give Ratio(values=...), or pass the rule "
+                "to a model as time_weights= and read model.weights.time."
             )
         values, labels = self.values, None
         if isinstance(values, pd.Series):

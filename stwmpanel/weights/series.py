@@ -36,8 +36,7 @@ def cross_sections(
         zip(each_period(spaces, panel.T), pairwise(ends), strict=True)
     ):
         if stop - start < panel.n:
-            part = W._trusted(matrices.take(W._matrix, panel.unit_codes[start:stop]), None)
-            W = part.standardize(W._scaling) if W._scaling in ("row", "spectral") else part
+            W = W._scaled_alike(matrices.take(W._matrix, panel.unit_codes[start:stop]), None)
         sections.append((values[None, start:stop], W, periods[t : t + 1]))
     return sections
 
@@ -59,6 +58,22 @@ def label_values(values: pd.Series | tuple[float, ...], panel: PanelIndex) -> pd
     return pd.Series(values.to_numpy()[positions], index=periods)
 
 
+def uses_response(rule: object, design: Design) -> bool:
+    """Whether `rule` computes its statistic from the response."""
+    if not isinstance(rule, Ratio) or rule.values is not None:
+        return False
+    return rule.variable is None or "".join(rule.variable.split()) == "".join(design.y_name.split())
+
+
+def _numbers(design: Design, name: str) -> Array:
+    values = matrices.as_floats(design.column(name), f"The values of {name!r}")
+    if (bad := ~np.isfinite(values)).any():
+        raise StwmError(
+            f"{name!r} is not finite for {design.panel.describe(bad)}. Mend those rows."
+        )
+    return values
+
+
 def ratio_weights(rule: Ratio, spaces: Spaces, design: Design) -> tuple[TimeWeights, list[str]]:
     """The time weights of `rule` on this sample, and what the user should be told about them."""
     panel, cautions = design.panel, list[str]()
@@ -67,7 +82,7 @@ def ratio_weights(rule: Ratio, spaces: Spaces, design: Design) -> tuple[TimeWeig
         series = label_values(rule.values, panel).to_numpy()
     else:
         name = rule.variable or design.y_name
-        values = design.y if name == design.y_name else design.column(name)
+        values = design.y if uses_response(rule, design) else _numbers(design, name)
         if rule.statistic in statistics.NON_NEGATIVE:
             values, cautions = statistics.shifted(values, name)
         parts = [

@@ -12,12 +12,14 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from stwmpanel.arrays import Array
-from stwmpanel.errors import StwmError, check_choice, check_dense, check_number, few, require, warn
+from stwmpanel.errors import StwmError, check_choice, check_number, few, warn
 from stwmpanel.linalg.space import SpaceMatrix
 from stwmpanel.panel.labels import match_labels
-from stwmpanel.weights import display, matrices
+from stwmpanel.weights import display, geometry, matrices
 from stwmpanel.weights.builders import Builders
+from stwmpanel.weights.exports import Exports
 from stwmpanel.weights.matrices import as_floats, as_ids, reorder
+from stwmpanel.weights.points import Points
 
 #: How the weights were scaled on purpose, if they were, in the words of a summary.
 SCALINGS = {
@@ -30,7 +32,7 @@ SCALINGS = {
 _KEPT = 8
 
 
-class SpatialWeights(Builders):
+class SpatialWeights(Builders, Exports):
     """Spatial weights W: entry (i, j) is the weight of unit j among the neighbours of unit i.
 
     Immutable. Units without neighbours (islands) get one warning, and a spatial lag of zero.
@@ -92,16 +94,6 @@ class SpatialWeights(Builders):
     @cached_property
     def _core(self) -> SpaceMatrix:
         return SpaceMatrix(self._matrix)
-
-    @property
-    def n(self) -> int:
-        """The number of units."""
-        return int(self._matrix.shape[0])
-
-    @property
-    def ids(self) -> pd.Index:
-        """The label of each row and column; 0 to n − 1 if none were given."""
-        return pd.RangeIndex(self.n) if self._labels is None else self._labels.copy()
 
     def _islands_at(self) -> Array:
         return np.flatnonzero(np.diff(self._matrix.indptr) == 0)
@@ -176,8 +168,8 @@ class SpatialWeights(Builders):
         result = self._trusted(matrix, labels, self._scaling)
         if in_order:
             result._core = self._core
-        elif len(positions) < self.n and self._scaling in ("row", "spectral"):
-            result = self._trusted(matrix, labels).standardize(self._scaling)
+        elif len(positions) < self.n:
+            result = self._scaled_alike(matrix, labels)
         self._taken = [(positions, result), *self._taken[: _KEPT - 1]]
         return result
 
@@ -197,6 +189,22 @@ class SpatialWeights(Builders):
             f"Cutting W down leaves {display.count(len(new), 'new island')} (no neighbours, so a "
             f"spatial lag of zero): {few(part.ids[new])}."
         )
+
+    def attach_islands(
+        self, coords: Any, *, metric: str = "euclidean", ids: Any = None
+    ) -> SpatialWeights:
+        """Weights in which each island and the unit nearest to it are neighbours, both ways.
+
+        The new link gets the mean weight of that unit's other links, and standardised weights
+        are standardised again. The arguments are those of `from_distance`.
+        """
+        points = Points.read(coords, ids, metric)
+        return self._scaled_alike(geometry.attach(self._matrix, self._labels, points), self._labels)
+
+    def _scaled_alike(self, matrix: sparse.csr_array, labels: pd.Index | None) -> SpatialWeights:
+        if self._scaling in ("row", "spectral"):
+            return self._trusted(matrix, labels).standardize(self._scaling)
+        return self._trusted(matrix, labels, self._scaling)
 
     def spatial_lag(self, values: Any) -> Any:
         """W·values, with these weights as they are scaled.
@@ -246,30 +254,6 @@ class SpatialWeights(Builders):
         matrix = matrices.unpack(matrix)[0]
         matrices.check_entries(matrix, self.ids)
         return self._trusted(matrix, self._labels)
-
-    def to_sparse(self) -> sparse.csr_array:
-        """W as a new scipy CSR array, in the order of `ids`."""
-        return self._matrix.copy()
-
-    def to_dense(self) -> Array:
-        """W as a new n × n array. Refused past 4 GiB, which is about 23,000 units."""
-        check_dense((self.n, self.n), "This W", "Use to_sparse() or to_edges().")
-        return np.asarray(self._matrix.toarray())
-
-    def to_frame(self) -> pd.DataFrame:
-        """W as a square DataFrame, with `ids` on both axes."""
-        return pd.DataFrame(self.to_dense(), index=self.ids, columns=self.ids, copy=False)
-
-    def to_edges(self) -> pd.DataFrame:
-        """A row for each link: ``focal``, ``neighbor`` and ``weight``. Islands have none."""
-        ids, matrix = self.ids.to_flat_index(), self._matrix
-        ends = {"focal": ids[matrices.entry_rows(matrix)], "neighbor": ids[matrix.indices]}
-        return pd.DataFrame({**ends, "weight": matrix.data.copy()})
-
-    def to_graph(self) -> Any:
-        """W as a ``libpysal.graph.Graph``."""
-        graph = require("libpysal.graph", "geo")
-        return graph.Graph.from_sparse(self.to_sparse(), ids=self.ids.tolist())
 
     def summary(self) -> pd.Series:
         """What a paper should report about its weights.

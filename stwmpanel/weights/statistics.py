@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,12 @@ from stwmpanel.linalg.space import SpaceMatrix
 from stwmpanel.weights.matrices import entry_rows
 
 NAMES = {"moran": "Moran", "geary": "Geary", "getis_ord": "Getis-Ord", "gini": "Gini"}
+TITLES = {
+    "moran": "Moran's I",
+    "geary": "Geary's C",
+    "getis_ord": "Getis-Ord's G",
+    "gini": "Spatial Gini",
+}
 #: These compare levels, so they need values of zero or more.
 NON_NEGATIVE = ("getis_ord", "gini")
 
@@ -71,9 +77,7 @@ def shifted(values: Array, name: str) -> tuple[Array, list[str]]:
     ]
 
 
-def compute(
-    statistic: str, values: Array, space: SpaceMatrix, name: str, periods: Sequence[Any] | None
-) -> Array:
+def compute(statistic: str, values: Array, space: SpaceMatrix, name: str, periods: Any) -> Array:
     """The statistic for each row of `values`, refusing periods in which it is undefined."""
 
     def refuse(bad: Array, fault: str) -> None:

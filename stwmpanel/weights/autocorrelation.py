@@ -1,0 +1,323 @@
+"""Tests of spatial autocorrelation, for one cross-section or period by period."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from stwmpanel.arrays import Array
+from stwmpanel.errors import StwmError, check_count, few, warn
+from stwmpanel.panel.design import build_design, capture_scope
+from stwmpanel.panel.frames import as_frame
+from stwmpanel.panel.index import index_panel
+from stwmpanel.progress import showing, track
+from stwmpanel.weights import general, significance, statistics
+from stwmpanel.weights.align import align_weights, aligned, as_spatial_weights, scaled
+from stwmpanel.weights.matrices import as_floats
+from stwmpanel.weights.series import cross_sections
+from stwmpanel.weights.spatial import SpatialWeights
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+#: Permutations are drawn in batches of about this many values.
+_BATCH = 2**20
+
+
+class Statistic(float):
+    """A statistic of one cross-section: a number that also carries its test.
+
+    Attributes
+    ----------
+    statistic : float
+        The plain number.
+    expected, variance, z, pvalue : float
+        Under randomisation, with a two-sided normal p-value. NaN for the spatial Gini.
+    z_perm, pvalue_perm : float
+        By permutation. NaN if none were asked for.
+    """
+
+    name: str
+    statistic = expected = variance = z = pvalue = z_perm = pvalue_perm = float("nan")
+
+    def __repr__(self) -> str:
+        tests = [f"z = {self.z:.3f}, p = {self.pvalue:.3g}"] * bool(np.isfinite(self.z))
+        if np.isfinite(self.pvalue_perm):
+            tests.append(f"p = {self.pvalue_perm:.3g} by permutation")
+        return f"{self.name} = {self.statistic:.6g}" + (f" ({'; '.join(tests)})" if tests else "")
+
+    __str__ = float.__repr__
+
+
+def _generator(permutations: Any, seed: Any) -> np.random.Generator:
+    check_count("permutations", permutations, 0)
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError) as error:
+        raise StwmError(f"seed must be a whole number of 0 or more, not {seed!r}.") from error
+
+
+def _test(
+    statistic: str,
+    rows: Array,
+    W: SpatialWeights,
+    name: str,
+    periods: pd.Index | None,
+    permutations: int,
+    rng: np.random.Generator,
+) -> dict[str, Array]:
+    """The statistic and its tests for each of `rows`."""
+    observed = statistics.compute(statistic, rows, W._core, name, periods)
+    result = {"statistic": observed}
+    if statistic != "gini":
+        expected, variance = significance.moments(statistic, rows, W._core)
+        z, pvalue = significance.z_test(observed, expected, variance)
+        result |= {"expected": np.full(len(rows), expected), "variance": variance}
+        result |= {"z": z, "pvalue": pvalue}
+    if permutations:
+        step = max(1, _BATCH // W.n)
+        batches = [(t, start) for t in range(len(rows)) for start in range(0, permutations, step)]
+        draws = [
+            significance.shuffled(statistic, rows[t], W._core, min(step, permutations - start), rng)
+            for t, start in track(batches, f"Permuting ({statistics.NAMES[statistic]})")
+        ]
+        by_row = np.concatenate(draws).reshape(len(rows), permutations)
+        tests = [
+            significance.permutation_test(*pair) for pair in zip(observed, by_row, strict=True)
+        ]
+        result["z_perm"], result["pvalue_perm"] = np.array(tests).T
+    return result
+
+
+def _for_levels(values: Array, name: str) -> Array:
+    values, cautions = statistics.shifted(values, name)
+    for caution in cautions:
+        warn(caution)
+    return values
+
+
+def autocorrelation(
+    data: Any,
+    variable: str,
+    W: Any,
+    unit: Any = None,
+    time: Any = None,
+    permutations: int = 0,
+    seed: Any = None,
+    standardize: str | None = "auto",
+    *,
+    missing: str = "raise",
+    progress: bool = True,
+) -> pd.DataFrame:
+    """Moran's I, Geary's C, Getis-Ord's G and the spatial Gini in each period.
+
+    Parameters
+    ----------
+    data : DataFrame
+        A row for each unit and period.
+    variable : str
+        A column, or an expression such as ``"np.log(gsp)"``.
+    W, unit, time, standardize, missing
+        As for a model. W may be a mapping from period to weights.
+    permutations : int
+        How many times to deal the values to the units at random. 0 for the analytic tests alone.
+    seed : int or Generator, optional
+    progress : bool
+        Whether long permutation tests show a progress bar.
+
+    Returns
+    -------
+    DataFrame
+        A row for each period. ``moran``, ``geary`` and ``getis_ord`` each come with ``_z`` and
+        ``_pvalue`` (two-sided, under randomisation); then ``gini``. With `permutations`, all four
+        have ``_z_perm`` and ``_pvalue_perm`` too. Clustering makes Geary's z negative.
+
+    Examples
+    --------
+    >>> import stwmpanel as stp
+    >>> data, W = stp.datasets.munnell()
+    >>> table = stp.autocorrelation(data, "np.log(gsp)", W, unit="state", time="year")
+    >>> table.loc[1970, ["moran", "geary"]].round(3).tolist()
+    [0.224, 0.751]
+    """
+    rng, frame = _generator(permutations, seed), as_frame(data)
+    if not isinstance(variable, str) or ("~" in variable and variable not in frame.columns):
+        raise StwmError(f"variable must be a column name or an expression, not {variable!r:.60}.")
+    formula = f"`{variable}` ~ 1" if variable in frame.columns else f"{variable} ~ 1"
+    design = build_design(
+        formula, frame, unit=unit, time=time, missing=missing, context=capture_scope(1)
+    )
+    panel = design.panel
+    if isinstance(W, Mapping):
+        spaces, cautions = general.by_period(W, panel, standardize, False)
+    else:
+        spaces, cautions = aligned(as_spatial_weights(W), panel, standardize, False)
+    for caution in cautions:
+        warn(caution)
+    columns, levels = {}, _for_levels(design.y, variable)
+    for statistic in statistics.NAMES:
+        values = levels if statistic in statistics.NON_NEGATIVE else design.y
+        with showing(progress):
+            parts = [
+                _test(statistic, rows, space, variable, periods, permutations, rng)
+                for rows, space, periods in cross_sections(values, spaces, panel)
+            ]
+        for key in parts[0].keys() - {"expected", "variance"}:
+            columns[statistic, key] = np.concatenate([part[key] for part in parts])
+    keys = ("statistic", "z", "pvalue", "z_perm", "pvalue_perm")
+    table = {
+        f"{statistic}_{key}".removesuffix("_statistic"): columns[statistic, key]
+        for statistic in statistics.NAMES
+        for key in keys
+        if (statistic, key) in columns
+    }
+    return pd.DataFrame(table, index=panel.periods.labels.copy())
+
+
+def _cross_section(
+    values: Any, W: Any, standardize: str | None
+) -> tuple[Array, SpatialWeights, str]:
+    """The values in the order of the scaled weights, and their name."""
+    name, array = str(getattr(values, "name", None) or "the variable"), as_floats(values, "values")
+    if array.ndim != 1:
+        raise StwmError(f"values must hold one number for each unit, but has shape {array.shape}.")
+    weights = as_spatial_weights(W)
+    if isinstance(values, pd.Series):
+        if not values.index.is_unique or values.index.nlevels > 1:
+            raise StwmError(
+                "values must be one cross-section, indexed by unit. For a panel, use "
+                "stp.autocorrelation(data, variable, W, unit=..., time=...)."
+            )
+        panel = index_panel(values.to_frame())
+        try:
+            weights, array = align_weights(weights, panel, standardize), array[panel.rows]
+        except StwmError as error:
+            hint = " A Series is matched by its index: use data.set_index(unit)[column]."
+            raise StwmError(f"{error}{hint * isinstance(values.index, pd.RangeIndex)}") from None
+    elif len(array) != weights.n:
+        raise StwmError(f"W has {weights.n:,} units, but there are {len(array):,} values.")
+    if (bad := ~np.isfinite(array)).any():
+        raise StwmError(
+            f"{name} is missing or infinite for {few(weights.ids[bad])}. Leave those out."
+        )
+    return array, scaled(weights, standardize), name
+
+
+def _single(
+    statistic: str, values: Any, W: Any, permutations: int, seed: Any, standardize: str | None
+) -> Statistic:
+    rng = _generator(permutations, seed)
+    array, weights, name = _cross_section(values, W, standardize)
+    array = _for_levels(array, name) if statistic in statistics.NON_NEGATIVE else array
+    found = _test(statistic, array[None], weights, name, None, permutations, rng)
+    result = Statistic(found["statistic"][0])
+    vars(result).update({key: float(x[0]) for key, x in found.items()})
+    result.name = statistics.TITLES[statistic]
+    return result
+
+
+def morans_i(
+    values: Any,
+    W: Any,
+    *,
+    permutations: int = 0,
+    seed: Any = None,
+    standardize: str | None = "auto",
+) -> Statistic:
+    """Moran's I of one cross-section: (n / S₀)·z′Wz / z′z, with z = y − ȳ.
+
+    Parameters
+    ----------
+    values : Series or array, shape (n,)
+        A Series is matched to W by its index; an array follows ``W.ids``.
+    W, permutations, seed, standardize
+        As for `autocorrelation`.
+
+    Returns
+    -------
+    float
+        It also has ``expected``, ``variance``, ``z`` and ``pvalue`` (two-sided, under
+        randomisation), and ``z_perm`` and ``pvalue_perm`` from the permutations.
+
+    Examples
+    --------
+    >>> import stwmpanel as stp
+    >>> data, W = stp.datasets.columbus()
+    >>> stp.morans_i(data.set_index("POLYID")["CRIME"], W)
+    Moran's I = 0.500189 (z = 5.589, p = 2.28e-08)
+    """
+    return _single("moran", values, W, permutations, seed, standardize)
+
+
+def gearys_c(
+    values: Any,
+    W: Any,
+    *,
+    permutations: int = 0,
+    seed: Any = None,
+    standardize: str | None = "auto",
+) -> Statistic:
+    """Geary's C of one cross-section: (n − 1)·Σ w_ij (y_i − y_j)² / (2·S₀·z′z).
+
+    Below 1, with a negative z, where neighbours are alike. Arguments and result as `morans_i`.
+    """
+    return _single("geary", values, W, permutations, seed, standardize)
+
+
+def getis_ord_g(
+    values: Any,
+    W: Any,
+    *,
+    permutations: int = 0,
+    seed: Any = None,
+    standardize: str | None = "auto",
+) -> Statistic:
+    """Getis-Ord's G of one cross-section: Σ w_ij y_i y_j / Σ y_i y_j, over i ≠ j.
+
+    Negative values are shifted by the minimum, with a warning. For the textbook G, pass a binary
+    W and ``standardize=None``. Arguments and result as `morans_i`.
+    """
+    return _single("getis_ord", values, W, permutations, seed, standardize)
+
+
+def spatial_gini(
+    values: Any,
+    W: Any,
+    *,
+    permutations: int = 0,
+    seed: Any = None,
+    standardize: str | None = "auto",
+) -> Statistic:
+    """The neighbours' part of the Gini coefficient: Σ w_ij |y_i − y_j| / (2·n²·ȳ).
+
+    Negative values are shifted by the minimum, with a warning. It is tested by permutation only.
+    Arguments and result as `morans_i`.
+    """
+    return _single("gini", values, W, permutations, seed, standardize)
+
+
+def plot_moran(
+    values: Any, W: Any, *, standardize: str | None = "auto", label: int = 5, ax: Axes | None = None
+) -> Axes:
+    """Draw the Moran scatter plot: each unit's standardised value against its spatial lag.
+
+    On row-standardised weights without islands, the slope of the line is Moran's I.
+
+    Parameters
+    ----------
+    values, W, standardize
+        As for `morans_i`.
+    label : int
+        How many of the units furthest from the origin to name.
+    ax : matplotlib Axes, optional
+    """
+    from stwmpanel.plots.weights import plot_moran_scatter
+
+    array, weights, name = _cross_section(values, W, standardize)
+    moran = statistics.compute("moran", array[None], weights._core, name, None)[0]
+    z = (array - array.mean()) / array.std()
+    points = pd.DataFrame({"value": z, "lag": weights._matrix @ z}, index=weights.ids)
+    return plot_moran_scatter(points, name, moran, check_count("label", label, 0), ax)

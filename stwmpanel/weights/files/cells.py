@@ -1,0 +1,96 @@
+"""What the text of a cell means: a label or a number."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import pandas as pd
+
+from stwmpanel.arrays import Array
+from stwmpanel.errors import StwmError
+
+#: How a label begins if a spreadsheet would run it as a formula.
+FORMULA = re.compile(r"'*(?:[=@]|[+-](?![0-9.]+$))")
+_WHOLE = re.compile(r"0|-?[1-9][0-9]{0,17}")
+_GROUPED = {
+    ".": re.compile(r"[1-9]\d{0,2}(?:[, '’\xa0\u202f]\d{3})+(?:\.\d*)?"),
+    ",": re.compile(r"[1-9]\d{0,2}(?:[. '’\xa0\u202f]\d{3})+(?:,\d*)?"),
+}
+_TRUTH = {"true": 1.0, "false": 0.0}
+
+
+def fail(line: int, fault: str) -> StwmError:
+    return StwmError(f"line {line:,}: {fault}")
+
+
+def as_labels(texts: Sequence[str]) -> pd.Index:
+    """Integers if all the labels are written as integers are, so that ``"06"`` stays text."""
+    if all(_WHOLE.fullmatch(text) for text in texts):
+        return pd.Index([int(text) for text in texts])
+    return pd.Index([x[1:] if x[:1] == "'" and FORMULA.match(x) else x for x in texts])
+
+
+def number(text: str, decimal: str = ".") -> float:
+    """The finite number in `text`, or NaN."""
+    other = "," if decimal == "." else "."
+    if _GROUPED[decimal].fullmatch(text):
+        text = re.sub(rf"[^\d{decimal}]", "", text)
+    if other in text or "_" in text:
+        return math.nan
+    try:
+        value = float(text.replace(",", ".").replace("−", "-"))
+    except ValueError:
+        return _TRUTH.get(text.lower(), math.nan)
+    return value if math.isfinite(value) else math.nan
+
+
+def is_number(text: str) -> bool:
+    return not (math.isnan(number(text)) and math.isnan(number(text, ",")))
+
+
+def numbers(cells: Array, line_of: Callable[[int], int], decimal: str | None, usual: str) -> Array:
+    """The non-negative numbers in a flat array of text, all under one decimal mark.
+
+    Where ``1,234`` or ``1.234`` could be read both ways and no other cell decides, the mark
+    `usual` for this kind of file is taken for a decimal mark, and the other one is refused.
+    """
+    codes, distinct = pd.factorize(cells)
+
+    def refuse(bad: Array, fault: str) -> StwmError:
+        at = int(bad[codes].argmax())
+        return fail(line_of(at), f"{cells[at][:40]!r} {fault}")
+
+    joined = "".join(distinct)
+    marks = [decimal] if decimal else ["."] if "," not in joined and usual == "." else [".", ","]
+    readings = {mark: _read(distinct, mark, joined) for mark in marks}
+    valid = [values for values in readings.values() if not np.isnan(values).any()]
+    if not valid:
+        closest = min(readings.values(), key=lambda values: np.isnan(values)[codes].sum())
+        raise refuse(
+            np.isnan(closest),
+            "is not a finite number written as the others are. Write 0 for no link.",
+        )
+    values = valid[0]
+    if len(valid) == 2 and (differ := valid[0] != valid[1]).any():
+        if ("," if usual == "." else ".") in joined:
+            raise refuse(
+                differ, 'could be a decimal or thousands. Pass decimal="." or decimal=",".'
+            )
+        values = readings[usual]
+    if (values < 0).any():
+        raise refuse(values < 0, "is negative. Weights must be zero or more.")
+    return np.asarray(values[codes])
+
+
+def _read(texts: Array, decimal: str, joined: str) -> Array:
+    if decimal == "." and "_" not in joined:
+        try:
+            values = texts.astype(float)
+        except ValueError:
+            pass
+        else:
+            return np.where(np.isfinite(values), values, np.nan)
+    return np.array([number(text, decimal) for text in texts], dtype=float)

@@ -1,0 +1,225 @@
+"""Finding the weights in a grid of cells: a square matrix, labelled or not, or a list of links."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from stwmpanel.errors import StwmError, few
+from stwmpanel.panel.labels import loose_key
+from stwmpanel.weights.files.cells import fail, is_number, number, numbers
+from stwmpanel.weights.files.edgelist import named_columns, read_edges
+from stwmpanel.weights.files.grid import Grid
+from stwmpanel.weights.files.links import Options, as_weights, find, unique_labels
+from stwmpanel.weights.matrices import Labelled, relabel
+
+#: The header is looked for among this many rows.
+_TOP = 20
+#: On the diagonal, these mean what an empty cell does.
+_NOTHING = {"", "-", "–", "—", ".", "x", "na", "n/a", "nan", "#n/a"}
+
+
+def read_table(grid: Grid, options: Options) -> Labelled:
+    """The weights in `grid`, whichever layout it has."""
+    table = _trimmed(grid)
+    for start, header in enumerate(table.rows[:_TOP]):
+        if (columns := _column_labels(table, start)) is not None:
+            return _labelled(_below(table, start), columns, options)
+        if named_columns(header):
+            return read_edges(_without_notes(_below(table, start)), options)
+    table = _without_titles(table)
+    # With empty cells for zero, a unit without links is a blank row or column.
+    for candidate in (table, grid) if any("" in row for row in table.rows) else (table,):
+        if found := _partly_labelled(candidate, options):
+            return found
+    table = _without_notes(table)
+    width = Counter(map(len, table.rows)).most_common(1)[0][0]
+    if width in (2, 3):
+        return read_edges(table, options)
+    _check_widths(table, width)
+    raise fail(
+        table.lines[-1],
+        f"the table ends with {len(table.rows):,} rows of {width:,} cells, which is neither a "
+        "square matrix nor a list of links headed focal, neighbor and weight. It may be truncated.",
+    )
+
+
+def _below(grid: Grid, start: int, stop: int | None = None) -> Grid:
+    return replace(grid, rows=grid.rows[start:stop], lines=grid.lines[start:stop])
+
+
+def _trimmed(grid: Grid) -> Grid:
+    """Without blank rows, comments, and blank columns at either side."""
+    kept = [i for i, row in enumerate(grid.rows) if any(row) and not _is_comment(row)]
+    if not kept:
+        raise StwmError("it is empty. Export the weights again.")
+    rows = [grid.rows[i] for i in kept]
+    wide = [row for row in rows if sum(map(bool, row)) > 1] or rows
+    left = min(next(j for j, cell in enumerate(row) if cell) for row in rows)
+    right = max(len(row) - next(j for j, x in enumerate(reversed(row)) if x) for row in wide)
+    rows = [row[left:right] if any(row[left:right]) else row[left:] for row in rows]
+    return replace(grid, rows=rows, lines=[grid.lines[i] for i in kept])
+
+
+def _is_comment(row: list[str]) -> bool:
+    return row[0] == "#" or (row[0].startswith("# ") and not any(map(is_number, row[1:])))
+
+
+def _is_text(row: list[str]) -> bool:
+    """Whether a row is one cell of text, as a title or a note on the source is."""
+    filled = [cell for cell in row if cell]
+    return len(filled) == 1 and not is_number(filled[0])
+
+
+def _without_titles(grid: Grid) -> Grid:
+    rows, start = grid.rows, 0
+    width = Counter(map(len, rows)).most_common(1)[0][0]
+    for row in rows[: min(_TOP, len(rows) - 1)]:
+        odd = len(row) not in (width, width - 1) and not is_number(row[0])
+        # Stata's spmatrix export starts with the number of units.
+        counted = [cell for cell in row if cell] == [str(len(rows) - start - 1)] and len(row) == 1
+        first_island = _is_text(row) and len(rows) - start == width - 1 == len(row) - 1
+        if first_island or not (_is_text(row) or odd or counted):
+            break
+        start += 1
+    return _below(grid, start)
+
+
+def _is_note(row: list[str]) -> bool:
+    return _is_text(row) and bool(re.search(r"[:：]|\S+ \S+ \S+ \S|^[#*]", "".join(row)))
+
+
+def _without_notes(grid: Grid) -> Grid:
+    stop = len(grid.rows)
+    while stop > 1 and _is_note(grid.rows[stop - 1]):
+        stop -= 1
+    return _below(grid, 0, stop)
+
+
+def _check_widths(grid: Grid, width: int) -> None:
+    for row, line in zip(grid.rows, grid.lines, strict=True):
+        if len(row) < width or any(row[width:]):
+            raise fail(
+                line,
+                f"there are {len(row):,} cells where {width:,} are expected. The file is truncated "
+                "or damaged, or a label needs quotes.",
+            )
+
+
+def _as_name(label: str) -> object:
+    """What is left of a label once R or Stata has made a variable name of it."""
+    return loose_key(re.sub(r"[\W_]", "", re.sub(r"^[A-Za-z_]{1,4}(?=\d+$)", "", label)))
+
+
+def _column_labels(grid: Grid, start: int) -> list[str] | None:
+    """The labels of the columns, if row `start` has those that run down the first column."""
+    header, body = grid.rows[start], grid.rows[start + 1 :]
+    if not body or len(body[0]) < 3 or len(body[0]) - len(header) not in (0, 1):
+        return None
+    # R leaves out the corner cell.
+    corner, top = ("", header) if len(header) < len(body[0]) else (header[0], header[1:])
+    side = [row[0] for row in body[: len(top)]]
+    if len(set(top)) < max(2, 0.75 * len(top)) or (is_number(corner) and number(corner) != 0):
+        return None
+    exact = len(set(map(loose_key, top)) & set(map(loose_key, side)) - {""})
+    if is_number(corner):
+        if exact == len(top) == len(body):
+            raise fail(
+                grid.lines[start],
+                "the first row and column could be labels or weights. If they are labels, empty "
+                "the corner cell; if not, add labels.",
+            )
+        return None
+    if exact < len(top) and not any(map(is_number, top)):
+        names = {_as_name(label): label for label in side}
+        if len(names) == len(top) and set(names) == set(map(_as_name, top)):
+            return [names[_as_name(label)] for label in top]
+    return top if exact > len(side) / 2 and exact >= min(2, len(side)) else None
+
+
+def _labelled(grid: Grid, columns: list[str], options: Options) -> Labelled:
+    n, top = len(columns), grid.lines[0]
+    unique_labels(columns, [top] * n)
+    body = _below(grid, 1)
+    if all(map(_is_text, body.rows[n:])):
+        body = _below(body, 0, n)
+    _check_widths(body, n + 1)
+    ids = unique_labels([row[0] for row in body.rows], body.lines)
+    positions = find(columns, ids)
+    if spare := sorted(set(range(len(ids))) - set(positions.tolist())):
+        lost = [label for label, at in zip(columns, positions, strict=True) if at < 0]
+        hint = f", and {few(lost)} no row" if lost else ""
+        raise fail(
+            body.lines[spare[0]],
+            f"{few(ids[spare])} have a row but no column{hint}. Use the same labels for both.",
+        )
+    if len(ids) < n:
+        lost = [label for label, at in zip(columns, positions, strict=True) if at < 0]
+        raise fail(
+            body.lines[-1],
+            f"the file ends after {len(ids):,} of {n:,} rows, with none for {few(lost)}. It is "
+            "truncated, or those columns do not belong to the matrix.",
+        )
+    cells = np.array([row[1 : n + 1] for row in body.rows], dtype=object)
+    return _matrix(cells[:, np.argsort(positions)], body, ids, options)
+
+
+def _partly_labelled(grid: Grid, options: Options) -> Labelled | None:
+    """A matrix with labels on one side at most, its columns in the order of its rows."""
+    for table in (grid, _without_notes(grid)):
+        rows, width = table.rows, len(table.rows[-1])
+        for top, left in ((0, 0), (0, 1), (1, 0), (1, 1)):
+            n, body = width - left, _below(table, top)
+            if n < 2 or len(body.rows) != n or (top and left and not _is_counter(rows[0][-n:])):
+                continue
+            if any(len(row) != width for row in body.rows):
+                continue
+            if n <= 3 and not all(_is_zero(row[i + left]) for i, row in enumerate(body.rows)):
+                continue  # A short list of links.
+            ids = None
+            if left:
+                ids = unique_labels([row[0] for row in body.rows], body.lines)
+            elif top and not _is_default(rows[0]):
+                _check_widths(table, width)
+                ids = unique_labels(rows[0], [table.lines[0]] * n)
+            return _matrix(
+                np.array([row[left:] for row in body.rows], dtype=object), body, ids, options
+            )
+    return None
+
+
+def _is_counter(header: list[str]) -> bool:
+    """Whether the columns are merely numbered: v1, v2, …, or 0, 1, …."""
+    stem = re.sub(r"\d+$", "", header[0])
+    return any(header == [f"{stem}{i + first}" for i in range(len(header))] for first in (0, 1))
+
+
+def _is_default(header: list[str]) -> bool:
+    """Whether the names are those that R or Stata gives to columns that have none."""
+    return _is_counter(header) and header[0] in ("V1", "v1", "var1", "X1", "c1", "col1")
+
+
+def _is_zero(cell: str) -> bool:
+    return cell.lower() in _NOTHING or 0 in (number(cell), number(cell, ","))
+
+
+def _matrix(cells: np.ndarray, body: Grid, ids: pd.Index | None, options: Options) -> Labelled:
+    n = len(cells)
+    for i, cell in enumerate(cells.diagonal()):
+        if not _is_zero(cell):
+            raise fail(body.lines[i], f"the diagonal must be zero, but holds {cell[:40]!r}.")
+    np.fill_diagonal(cells, "")
+    rows, columns = np.nonzero((cells != "") & (cells != "0"))
+    data = numbers(
+        cells[rows, columns], lambda at: body.lines[rows[at]], options.decimal, body.usual
+    )
+    pairs = rows[data > 0], columns[data > 0]
+    weights = as_weights(
+        data[data > 0], options.values, pairs, pd.RangeIndex(n) if ids is None else ids
+    )
+    return relabel(sparse.csr_array((weights, pairs), shape=(n, n)), ids, options.ids)

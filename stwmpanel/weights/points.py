@@ -1,0 +1,216 @@
+"""Labelled points, and the search for those near each other."""
+
+from __future__ import annotations
+
+import sys
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from stwmpanel.arrays import Array
+from stwmpanel.errors import MAX_DENSE_BYTES, StwmError, check_choice, few, require, warn
+from stwmpanel.panel.frames import as_frame, get_column
+from stwmpanel.panel.labels import as_labels, label_order, match_labels
+from stwmpanel.weights.matrices import as_floats, as_ids
+
+#: The mean radius of the Earth.
+EARTH_KM = 6371.0088
+#: While W is built, a link takes about four times the room of one float.
+MAX_LINKS = MAX_DENSE_BYTES // 32
+#: Distances this close, relatively, differ only by rounding.
+_TIE = 1e-9
+
+
+def is_map(table: Any) -> bool:
+    geopandas = sys.modules.get("geopandas")
+    return geopandas is not None and isinstance(table, geopandas.GeoDataFrame | geopandas.GeoSeries)
+
+
+def table_ids(table: Any, ids: Any) -> pd.Index:
+    """The labels of a table's rows: its index, the column named by `ids`, or `ids` itself."""
+    if isinstance(ids, str):
+        ids = get_column(as_frame(table), ids, "ids")
+    return as_ids(table.index if ids is None else ids, len(table))
+
+
+def shapes(gdf: Any, ids: Any) -> tuple[Any, pd.Index]:
+    """The geometry of a map, none of it missing, and its labels."""
+    if not is_map(gdf):
+        raise StwmError(
+            f"A map must be a GeoDataFrame or GeoSeries, not a {type(gdf).__name__}. Read one with "
+            "geopandas.read_file."
+        )
+    try:
+        geometry = gdf.geometry
+    except AttributeError as error:
+        raise StwmError("The GeoDataFrame has no active geometry. Use set_geometry.") from error
+    labels, shapely = table_ids(gdf, ids), require("shapely", "geo")
+    if (blank := shapely.is_missing(geometry.values) | shapely.is_empty(geometry.values)).any():
+        raise StwmError(
+            f"The geometry of {few(labels[blank])} is missing or empty. Drop or fill it."
+        )
+    return geometry, labels
+
+
+def centroids(geometry: Any) -> Array:
+    shapely = require("shapely", "geo")
+    return np.asarray(shapely.get_coordinates(shapely.centroid(np.asarray(geometry))))
+
+
+def _map_coordinates(geometry: Any, metric: str) -> Array:
+    crs, centres = geometry.crs, centroids(geometry)
+    if crs is not None and crs.is_geographic and metric == "euclidean":
+        warn(
+            "The map has a geographic CRS (degrees), in which Euclidean distance is distorted. "
+            'Pass metric="haversine", or project it with to_crs.'
+        )
+    if crs is not None and not crs.is_geographic and metric == "haversine":
+        return centroids(type(geometry).from_xy(*centres.T, crs=crs).to_crs(4326))
+    return centres
+
+
+def _coordinates(coords: Any, ids: Any, metric: str) -> tuple[Array, pd.Index | None]:
+    if is_map(coords):
+        geometry, labels = shapes(coords, ids)
+        return _map_coordinates(geometry, metric), labels
+    if hasattr(coords, "columns") or isinstance(coords, pd.Series | dict):
+        frame = as_frame(coords)
+        labels = table_ids(frame, ids)
+        frame = frame.drop(columns=ids, errors="ignore") if isinstance(ids, str) else frame
+        names = [str(name).strip().lower()[:3] for name in frame.columns]
+        if metric == "haversine" and names in (["lat", "lon"], ["lat", "lng"]):
+            frame = frame.iloc[:, ::-1]
+        return as_floats(frame, "The coordinates"), labels
+    values = as_floats(coords, "The coordinates")
+    values = values[:, None] if values.ndim == 1 else values
+    return values, None if ids is None or not values.ndim else as_ids(ids, len(values))
+
+
+def positions_of(units: pd.Index, labels: pd.Index | None, size: int) -> Array:
+    """Where `units` are among `size` coordinates: by label, or in order if those have none."""
+    if labels is not None:
+        available = "the coordinates (set their index to the units, or pass ids=)"
+        return match_labels(units, labels, wanted_name="W", available_name=available)
+    if size != len(units):
+        raise StwmError(f"W has {len(units):,} units, but there are {size:,} coordinates.")
+    return np.arange(size)
+
+
+def places(where: Any, ids: Any, units: pd.Index) -> tuple[Array, Any]:
+    """Where to draw `units`, and the shapes to draw beneath them if `where` is a map."""
+    if is_map(where):
+        geometry, labels = shapes(where, ids)
+        return centroids(geometry)[positions_of(units, labels, len(labels))], geometry
+    found = Points.read(where, ids, "euclidean")
+    if found.values.shape[1] != 2:
+        raise StwmError(f"A map needs two columns of coordinates, not {found.values.shape[1]}.")
+    return found.values[positions_of(units, found.labels, len(found.values))], None
+
+
+def _on_sphere(degrees: Array, labels: pd.Index) -> Array:
+    """Points in space, so that a k-d tree's chords rank pairs as great circles do."""
+    if degrees.shape[1] != 2:
+        raise StwmError(f"haversine takes longitude and latitude, not {degrees.shape[1]} columns.")
+    if (outside := (np.abs(degrees) > (360, 90)).any(1)).any():
+        raise StwmError(
+            f"The coordinates of {few(labels[outside])} are not a longitude and a latitude in "
+            'degrees. Put longitude first, or use metric="euclidean" for projected coordinates.'
+        )
+    lon, lat = np.radians((degrees[:, 0] + 180) % 360 - 180), np.radians(degrees[:, 1])
+    ring = np.where(np.abs(degrees[:, 1]) == 90, 0, np.cos(lat))
+    return EARTH_KM * np.column_stack([ring * np.cos(lon), ring * np.sin(lon), np.sin(lat)])
+
+
+def check_links(links: int, instead: str) -> None:
+    """Refuse, before they are listed, more links than `MAX_LINKS`."""
+    if links > MAX_LINKS:
+        raise StwmError(
+            f"These weights would have {links:,} links (about {32 * links / 2**30:,.1f} GiB to "
+            f"build), past the limit of {MAX_DENSE_BYTES / 2**30:g} GiB. {instead}"
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Points:
+    """Points in a space where the Minkowski `p`-distance orders pairs as the metric does."""
+
+    values: Array
+    labels: pd.Index | None
+    spherical: bool = False
+    p: float = 2
+
+    @classmethod
+    def read(cls, coords: Any, ids: Any, metric: str, p: Any = 2) -> Points:
+        check_choice("metric", metric, ("euclidean", "haversine"))
+        if isinstance(p, bool) or not isinstance(p, int | float | np.number) or not p >= 1:
+            raise StwmError(f"p must be a number of at least 1, not {p!r}.")
+        if metric == "haversine" and p != 2:
+            raise StwmError('p does not apply to metric="haversine". Leave it out.')
+        values, labels = _coordinates(coords, ids, metric)
+        if values.ndim != 2 or len(values) < 2 or not values.shape[1]:
+            raise StwmError(
+                f"The coordinates need a row for each of at least two units, but have shape "
+                f"{values.shape}."
+            )
+        names = pd.RangeIndex(len(values)) if labels is None else labels
+        if (bad := ~np.isfinite(values).all(1)).any():
+            raise StwmError(
+                f"{few(names[bad])} have missing or infinite values. Fill or drop them."
+            )
+        spherical = metric == "haversine"
+        return cls(_on_sphere(values, names) if spherical else values, labels, spherical, float(p))
+
+    def _tree(self, which: Any = slice(None)) -> Any:
+        from scipy.spatial import KDTree
+
+        return KDTree(self.values[which])
+
+    def distances(self, first: Array, second: Array) -> Array:
+        """The distance within each pair; in kilometres on the sphere."""
+        gaps = np.linalg.norm(self.values[first] - self.values[second], self.p, axis=1)
+        if self.spherical:
+            gaps = 2 * EARTH_KM * np.arcsin(np.minimum(gaps / (2 * EARTH_KM), 1))
+        return np.asarray(gaps)
+
+    def within(self, threshold: float, instead: str) -> tuple[Array, Array]:
+        """The pairs i < j no further apart than `threshold`."""
+        n = len(self.values)
+        if threshold == np.inf:
+            check_links(n * (n - 1), instead)
+            first, second = np.triu_indices(n, 1)
+            return first.astype(np.int32), second.astype(np.int32)
+        if self.spherical:
+            threshold = 2 * EARTH_KM * np.sin(min(threshold / (2 * EARTH_KM), np.pi / 2))
+        tree, radius = self._tree(), threshold * (1 + _TIE)
+        if n * (n - 1) > MAX_LINKS:
+            # Counting from a sample of the points takes a moment, however many links there are.
+            sample = self._tree(slice(None, None, max(1, n // 2000)))
+            check_links(
+                int(sample.count_neighbors(tree, radius, self.p)) * n // sample.n - n, instead
+            )
+        pairs = tree.query_pairs(radius, self.p, output_type="ndarray").astype(np.int32)
+        return pairs[:, 0], pairs[:, 1]
+
+    def nearest(self, k: int, rows: Array | None = None) -> Array:
+        """The k nearest others of each of `rows`. Of tied points, the first by label wins."""
+        n = len(self.values)
+        rows = np.arange(n) if rows is None else rows
+        order = np.arange(n) if self.labels is None else label_order(as_labels(self.labels))
+        # Of many points in one place only the first k + 1 can be chosen, which bounds the search.
+        place = np.unique(self.values[order], axis=0, return_inverse=True)[1].ravel()
+        eligible = order[pd.Series(place).groupby(place).cumcount().to_numpy() <= k]
+        tree, result = self._tree(eligible), np.empty((len(rows), k), dtype=np.intp)
+        pending, width = np.arange(len(rows)), k + 2
+        while pending.size:
+            width = min(width, len(eligible))
+            gaps, found = tree.query(self.values[rows[pending]], width, p=self.p)
+            furthest = gaps[:, -1].copy()
+            gaps[eligible[found] == rows[pending, None]] = np.inf
+            last = np.partition(gaps, k - 1, axis=1)[:, k - 1 : k]
+            tier = (gaps >= last * (1 - _TIE)).astype(int) + (gaps > last * (1 + _TIE))
+            result[pending] = eligible[np.sort(tier * n + found, axis=1)[:, :k] % n]
+            pending = pending[(furthest <= last[:, 0] * (1 + _TIE)) & (width < len(eligible))]
+            width *= 2
+        return result
