@@ -8,7 +8,9 @@ import math
 import numbers
 import os
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from itertools import islice
 from types import ModuleType
 from typing import Any
@@ -19,6 +21,7 @@ import numpy as np
 MAX_DENSE_BYTES = 4 * 2**30
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
+_collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 
 
 class StwmError(ValueError):
@@ -33,8 +36,22 @@ class MissingExtraError(StwmError, ImportError):
     """An optional dependency is not installed."""
 
 
+@contextmanager
+def collecting() -> Iterator[list[str]]:
+    """Put the messages of `warn` in a list instead. Other threads and warnings are untouched."""
+    messages: list[str] = []
+    token = _collected.set(messages)
+    try:
+        yield messages
+    finally:
+        _collected.reset(token)
+
+
 def warn(message: str) -> None:
     """Issue a `StwmWarning` that points at the caller's line, not at ours."""
+    if (messages := _collected.get()) is not None:
+        messages.append(message)
+        return
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1

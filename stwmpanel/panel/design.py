@@ -159,6 +159,10 @@ class Design:
         panel = self.panel.subset(mask)
         return replace(self, panel=panel, y=self.y[mask], X=self.X[mask], durbin=self.durbin[mask])
 
+    def rebuild(self, source: Source) -> Design:
+        """The same formula on other rows, learning its transforms and categories afresh."""
+        return _assemble(self.formula, source, self.recipe, Coding())
+
     def with_response(self, y: Any) -> Design:
         """The same design with another time-major response."""
         y = np.array(y, dtype=float)
