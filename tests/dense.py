@@ -115,7 +115,9 @@ class Dense:
             means.append((up[0] - down[0]) / 2e-6)
             variances.append(precision @ (up[1] - down[1]) / 2e-6)
         means, variances = np.array(means), np.array(variances)
-        information = means @ precision @ means.T + np.einsum("aij,bji->ab", variances, variances) / 2
+        information = (
+            means @ precision @ means.T + np.einsum("aij,bji->ab", variances, variances) / 2
+        )
         size = k + self.free[:2].sum()
         return np.linalg.inv(information)[:size, :size]
 
@@ -123,7 +125,10 @@ class Dense:
         Q, G = self.Q, self.A @ np.linalg.inv(self.eye - rho * self.A)
         X = Q @ np.column_stack([self.Z, G @ mean, np.zeros(len(mean))])
         common = X.T @ X / sigma2
-        common[-2:, -2:] += [[np.sum((Q @ G @ Q) ** 2), 2 * np.trace(Q @ G)], [2 * np.trace(Q @ G), 2 * self.size]]
+        common[-2:, -2:] += [
+            [np.sum((Q @ G @ Q) ** 2), 2 * np.trace(Q @ G)],
+            [2 * np.trace(Q @ G), 2 * self.size],
+        ]
         slope, variance = common.copy(), common.copy()
         slope[-2, -2] += np.trace(Q @ G @ G)
         variance[-2, -2] += np.trace(Q @ G @ Q @ G)

@@ -50,7 +50,10 @@ def average_multipliers(operator: Operator, rho: Array | None, logdet: str = "au
             good |= (flat < 0) & (flat > operator.lower())
         direct, total = np.full((2, 2, len(flat)), np.nan)
         if good.any():
-            curve, chunks = operator.logdet(logdet), np.array_split(flat[good], 1 + good.sum() // 200)
+            curve, chunks = (
+                operator.logdet(logdet),
+                np.array_split(flat[good], 1 + good.sum() // 200),
+            )
             direct[:, good] = -np.hstack([curve(chunk)[1:] for chunk in chunks]) / operator.size
             total[:, good] = _mean_spill(operator, flat[good])
         direct, total = (part.reshape(2, *np.shape(rho)) for part in (direct, total))
@@ -88,5 +91,10 @@ def effect_errors(coefficients: Coefficients, multipliers: Multipliers, cov: Arr
     gradient[..., 0] = multipliers.own + rho * multipliers.spill
     gradient[..., 1] = multipliers.spill
     gradient[..., 2] = beta * multipliers.spill + (beta * rho + theta) * multipliers.slope
+    return delta_errors(gradient, jacobian, cov)
+
+
+def delta_errors(gradient: Array, jacobian: Array, cov: Array) -> Array:
+    """Standard errors (v, m), from gradients (v, m, c) by coefficients with `jacobian` (v, c, p)."""
     variance = ((gradient @ (jacobian @ cov @ jacobian.transpose(0, 2, 1))) * gradient).sum(-1)
     return np.asarray(np.sqrt(np.maximum(variance, 0)))

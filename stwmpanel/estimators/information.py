@@ -10,7 +10,6 @@ import numpy as np
 from stwmpanel.arrays import Array
 from stwmpanel.estimators.noise import Noise, residuals
 from stwmpanel.estimators.problem import Point, Problem
-from stwmpanel.linalg.curves import at
 from stwmpanel.linalg.dummies import Dummies
 from stwmpanel.linalg.qr import invert, triangle
 from stwmpanel.linalg.traces import Form, Traces, form_traces
@@ -56,7 +55,9 @@ class Information:
         plain = self._adjusted.rank == problem.dummies.rank
         noise = self.noise if plain else Noise(problem, point, self._adjusted)
 
-        def spilling(x: float, enter: Callable[[Array], Array], leave: Callable[[Array], Array]) -> Form:
+        def spilling(
+            x: float, enter: Callable[[Array], Array], leave: Callable[[Array], Array]
+        ) -> Form:
             def form(values: Array, transpose: bool, tol: float) -> Array:
                 if transpose:
                     return leave(spill(x, noise.weigh(values), True, tol))

@@ -30,7 +30,9 @@ def cross_traces(
         return _by_powers(time, space, points, centre)
     gram = space.remember(("spectral gram", centre), lambda: _spectral_gram(space, centre))
     blocks = values * time
-    return _contract(np.array([np.linalg.solve(identity - p * blocks, blocks) for p in points]), gram)
+    return _contract(
+        np.array([np.linalg.solve(identity - p * blocks, blocks) for p in points]), gram
+    )
 
 
 def _contract(coefficients: Array, gram: Array) -> Array:

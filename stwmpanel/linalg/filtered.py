@@ -52,7 +52,9 @@ class Absorber:
 
     def times(self, values: Array) -> Array:
         """C·values."""
-        return np.asarray(self._dummies.plain @ values - self._lam * (self._dummies.lagged @ values))
+        return np.asarray(
+            self._dummies.plain @ values - self._lam * (self._dummies.lagged @ values)
+        )
 
     def sums(self, values: Array) -> Array:
         """C′·values."""

@@ -86,6 +86,10 @@ class GeneralOperator(Operator):
     def row_sum(self) -> float | None:
         return self._whole.row_sum
 
+    @property
+    def looks_ahead(self) -> bool:
+        return len(self._runs) <= self._time_codes[-1]
+
     def logdet_method(self, method: str) -> str:
         return choose_method(max(self._blocks, key=lambda block: block.n), method)
 

@@ -10,6 +10,7 @@ from scipy import linalg, sparse
 
 from stwmpanel.arrays import Array
 from stwmpanel.linalg import spectrum
+from stwmpanel.linalg.breakdown import Breakdown, by_series
 from stwmpanel.linalg.curves import Combination, Curve, Eigenvalues, Interpolant
 from stwmpanel.linalg.dummies import Dummies
 from stwmpanel.linalg.expansion import cross_traces
@@ -47,7 +48,10 @@ class KroneckerOperator(Operator):
     def lag_dummies(self, dummies: Dummies) -> sparse.csr_array:
         blocks = [sparse.vstack([self.space.sparse] * self.T)] if dummies.unit else []
         if dummies.time:
-            blocks.append(sparse.kron(self.time[:, dummies.kept_periods], self.space.row_sums[:, None]))
+            periods = sparse.csr_array(self.time[:, dummies.kept_periods])
+            blocks.append(
+                sparse.kron(periods, sparse.csr_array(self.space.row_sums[:, None]), "csr")
+            )
         return sparse.csr_array(sparse.hstack(blocks))
 
     @cached_property
@@ -95,7 +99,9 @@ class KroneckerOperator(Operator):
         if self._triangular[1] is None:
             return self.space.lower()
         time = self._triangular[0].diagonal()
-        space = self.space.eigenvalues if self.is_small else [self.space.smallest_real, 1 / self.reach]
+        space = (
+            self.space.eigenvalues if self.is_small else [self.space.smallest_real, 1 / self.reach]
+        )
         return spectrum.lower_bound(spectrum.smallest_real(np.outer(time, space)), self.reach)
 
     @property
@@ -148,6 +154,15 @@ class KroneckerOperator(Operator):
         if centre:
             parts.append(Interpolant(mean_slope, self.reach, self.lower, np.zeros_like, True))
         return Combination([(part, np.ones(1), np.ones(1)) for part in parts])
+
+    def breakdown(self, rho: float, rows: Dummies) -> Breakdown:
+        if abs(rho) > 0.98 * self.reach:
+            return super().breakdown(rho, rows)
+        return by_series(self.time, self.space, rho)
+
+    @property
+    def looks_ahead(self) -> bool:
+        return self._triangular[1] is not None
 
     def cross_traces(
         self, points: Sequence[float], dummies: Dummies, psi: float = 1.0

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from stwmpanel.arrays import Array
+from stwmpanel.linalg.breakdown import Breakdown, by_solves
 from stwmpanel.linalg.curves import Curve
 from stwmpanel.linalg.dummies import Dummies
 from stwmpanel.linalg.solve import EXACT
@@ -101,3 +102,12 @@ class Operator(ABC):
         multiplies unit means by `psi`.
         """
         return None
+
+    def breakdown(self, rho: float, rows: Dummies) -> Breakdown:
+        """G and G² summed by the periods and units of `rows`."""
+        return by_solves(self, rho, rows)
+
+    @property
+    @abstractmethod
+    def looks_ahead(self) -> bool:
+        """Whether some period draws on a later one."""

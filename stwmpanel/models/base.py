@@ -54,7 +54,9 @@ class SpatialModel:
     ) -> None:
         spec = specify(self._name, effects, kkp, dynamic, durbin)
         W = as_spatial_weights(W)
-        source = Design.from_arrays(endog, exog, units=W.ids, durbin=durbin if spec.durbin else False)
+        source = Design.from_arrays(
+            endog, exog, units=W.ids, durbin=durbin if spec.durbin else False
+        )
         self._setup = build_setup(spec, source, partial(bind_weights, W, time_weights, standardize))
 
     @classmethod

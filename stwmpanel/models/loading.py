@@ -33,5 +33,7 @@ def load(path: storage.Target) -> Any:
     """
     kind, state = storage.read(path)
     if kind not in _KINDS:
-        raise StwmError(f"The file holds a result of the kind {kind!r}. Upgrade stwmpanel to open it.")
+        raise StwmError(
+            f"The file holds a result of the kind {kind!r}. Upgrade stwmpanel to open it."
+        )
     return _KINDS[kind](state)

@@ -28,7 +28,9 @@ class FitOptions:
 
     def arguments(self) -> dict[str, Any]:
         """The same as keywords for `fit`."""
-        return {key: value for key, value in vars(self).items() if key != "extra"} | dict(self.extra)
+        return {key: value for key, value in vars(self).items() if key != "extra"} | dict(
+            self.extra
+        )
 
 
 @dataclass(frozen=True)

@@ -39,7 +39,9 @@ def specify(name: str, effects: Any, kkp: Any, dynamic: Any, durbin: Any) -> Spe
     return spec
 
 
-def build_setup(spec: Specification, source: Design, bind: Callable[[Design], BoundWeights]) -> Setup:
+def build_setup(
+    spec: Specification, source: Design, bind: Callable[[Design], BoundWeights]
+) -> Setup:
     """Check the panel, bind the weights to the rows that are fitted, and screen the columns."""
     _check_panel(spec, source)
     design = spec.sample(source)
@@ -117,9 +119,13 @@ def _screen(setup: Setup) -> Setup:
     fixed = setup.spec.fixed
     for j, needed in found.items():
         if j not in lags and (needed or not fixed or j >= lags.stop):
-            raise StwmError(_collinear(setup, j, [[*names, "the spatial lag of y"][i] for i in needed]))
+            raise StwmError(
+                _collinear(setup, j, [[*names, "the spatial lag of y"][i] for i in needed])
+            )
     if not count:
-        raise StwmError("Nothing is left to estimate. Add a regressor that the effects do not absorb.")
+        raise StwmError(
+            "Nothing is left to estimate. Add a regressor that the effects do not absorb."
+        )
     absorbed = [names[j] for j in dropped if fixed and not found[j]]
     spanned = [names[j] for j in dropped if names[j] not in absorbed]
     notes = [f"Dropped, since the fixed effects absorb them: {few(absorbed, 20)}."] * bool(absorbed)
@@ -131,7 +137,9 @@ def _screen(setup: Setup) -> Setup:
 
 def _collinear(setup: Setup, column: int, others: list[str]) -> str:
     problem = setup.problem
-    parts = " and ".join([few(others, 10)] * bool(others) + ["the fixed effects"] * setup.spec.fixed)
+    parts = " and ".join(
+        [few(others, 10)] * bool(others) + ["the fixed effects"] * setup.spec.fixed
+    )
     if column == problem.k + problem.lag:
         return (
             f"The response {setup.source.y_name!r} is fitted exactly by {parts or 'zero'}, which "

@@ -208,7 +208,9 @@ class BaseResults(Results):
         problem = self._setup.problem
         pair = np.column_stack([problem.y, problem.y - self._innovations])
         if within:
-            pair = (problem.dummies.only(unit=True) if problem.random else problem.dummies).demean(pair)
+            pair = (problem.dummies.only(unit=True) if problem.random else problem.dummies).demean(
+                pair
+            )
         pair = pair - pair.mean(0)
         (first, cross), (_, second) = pair.T @ pair
         return float(cross**2 / (first * second)) if second > 1e-24 * first else 0.0

@@ -1,14 +1,14 @@
-"""Direct, indirect and total effects as labelled frames."""
+"""Average direct, indirect and total effects, and when they exist."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from stwmpanel.arrays import Array
-from stwmpanel.errors import StwmError, check_choice, warn
 from stwmpanel.estimators import dynamic
 from stwmpanel.estimators.effects import (
     KINDS,
@@ -24,10 +24,14 @@ from stwmpanel.results.prediction import Prediction
 COLUMNS = ("estimate", "std_err", "z", "pvalue", "ci_lower", "ci_upper")
 
 
-def effects_index(variables: Sequence[str]) -> pd.MultiIndex:
-    """(variable, effect), coded in rising order so that `.loc` is quick and quiet."""
-    codes = np.divmod(np.arange(3 * len(variables)), 3)
-    return pd.MultiIndex([variables, KINDS], codes, names=["variable", "effect"], verify_integrity=False)
+def effects_index(
+    variables: Sequence[str], kinds: Sequence[str] = KINDS, middle: pd.Index | None = None
+) -> pd.MultiIndex:
+    """(variable, effect), with `middle` between them, coded so that `.loc` is quick and quiet."""
+    levels: list[Any] = [variables, kinds] if middle is None else [variables, middle, kinds]
+    names = ["variable", "effect"] if middle is None else ["variable", middle.name, "effect"]
+    codes = np.indices([len(level) for level in levels]).reshape(len(levels), -1)
+    return pd.MultiIndex(levels, list(codes), names=names, verify_integrity=False)
 
 
 def inference_frame(
@@ -93,36 +97,6 @@ class Effects(Prediction):
 
     def _effects_frame(self, run: str | None, alpha: float) -> pd.DataFrame:
         index = effects_index(self._setup.variables)
-        return inference_frame(*self._average_effects(run), index, alpha, self._estimate.df_inference)
-
-    def _check_run(self, run: str | None) -> None:
-        if run is not None:
-            check_choice("run", run, ("short", "long"))
-            if not self._setup.spec.dynamic:
-                raise StwmError(
-                    "run= is for models with dynamic=. Leave it out: here the total effect "
-                    "already holds every later period."
-                )
-        if obstacle := self._obstacle(run):
-            warn(obstacle)
-
-    def spatial_effects(self, *, run: str | None = None, alpha: float = 0.05) -> pd.DataFrame:
-        """Direct, indirect and total effects of each variable, with delta-method errors.
-
-        With S = (I − ρA)⁻¹(βI + θA), the direct effect is tr(S)/N, the total is 1′S1/N, and the
-        indirect is their difference.
-
-        Parameters
-        ----------
-        run : {"short", "long"}, optional
-            For a dynamic model: the effect within the period (the default), or in the end.
-        alpha : float
-            The intervals cover 1 − `alpha`.
-
-        Returns
-        -------
-        DataFrame
-            Index (variable, effect); columns estimate, std_err, z, pvalue, ci_lower, ci_upper.
-        """
-        self._check_run(run)
-        return self._effects_frame(run, alpha)
+        return inference_frame(
+            *self._average_effects(run), index, alpha, self._estimate.df_inference
+        )

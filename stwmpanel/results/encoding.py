@@ -109,9 +109,9 @@ _BUILDERS: dict[str, Callable[..., Any]] = {
     "tuple": lambda *items: items,
     "dict": lambda keys, values: dict(zip(keys, values, strict=True)),
     "csr": lambda data, indices, indptr, shape: sparse.csr_array((data, indices, indptr), shape),
-    "frame": lambda values, index, names: (
-        pd.DataFrame(dict(enumerate(values)), index=index).set_axis(names, axis=1)
-    ),
+    "frame": lambda values, index, names: pd.DataFrame(
+        dict(enumerate(values)), index=index
+    ).set_axis(names, axis=1),
     "series": lambda values, index, name: pd.Series(values, index=index, name=name),
     "range": lambda start, stop, step, name: pd.RangeIndex(start, stop, step, name=name),
     "levels": lambda levels, codes, names: pd.MultiIndex(levels, codes, names=names),

@@ -63,7 +63,9 @@ class Prediction(BaseResults):
 
     def _unit_places(self, panel: PanelIndex) -> Array:
         known = self._setup.design.panel.units
-        return match_labels(panel.units, known, wanted_name="the new data", available_name="the fit")
+        return match_labels(
+            panel.units, known, wanted_name="the new data", available_name="the fit"
+        )
 
     def _period_places(self, panel: PanelIndex, why: str) -> Array:
         places = self._setup.design.panel.periods.labels.get_indexer(panel.periods.labels)

@@ -129,7 +129,9 @@ class Setup:
     def with_response(self, y: Array, rebuild_time_weights: bool = True) -> Setup:
         """The same model for another response, given on the rows of `source`."""
         source = self.source.with_response(y)
-        design = self.design.with_response(y[-len(self.design.y) :]) if self.spec.dynamic else source
+        design = (
+            self.design.with_response(y[-len(self.design.y) :]) if self.spec.dynamic else source
+        )
         weights = self.weights.with_response(design) if rebuild_time_weights else self.weights
         return replace(self, source=source, design=design, weights=weights)
 

@@ -69,7 +69,9 @@ def read(source: Target) -> tuple[str, dict[str, Any]]:
                     f"{name} has format {manifest['stwmpanel_format']}, and this version of "
                     f"stwmpanel reads up to format {FORMAT}. Upgrade stwmpanel."
                 )
-            state = decode(manifest["state"], lambda i: np.load(io.BytesIO(archive.read(f"{i}.npy"))))
+            state = decode(
+                manifest["state"], lambda i: np.load(io.BytesIO(archive.read(f"{i}.npy")))
+            )
             return manifest["kind"], state
     except StwmError:
         raise

@@ -7,7 +7,7 @@ import math
 import pandas as pd
 
 from stwmpanel.errors import check_number, few
-from stwmpanel.results.effects import Effects
+from stwmpanel.results.propagation import Propagation
 from stwmpanel.results.setup import MODELS
 from stwmpanel.results.tables import Summary, Table, number
 
@@ -30,7 +30,7 @@ def estimates_table(frame: pd.DataFrame, header: list[str], title: str = "") -> 
     return table
 
 
-class Summaries(Effects):
+class Summaries(Propagation):
     """The summary, and how a fit shows itself."""
 
     def summary(self, alpha: float = 0.05, title: str | None = None) -> Summary:
@@ -45,7 +45,9 @@ class Summaries(Effects):
 
     def _title(self) -> str:
         spec = self._setup.spec
-        return f"{'Dynamic ' * bool(spec.dynamic)}{MODELS[spec.name][3]} ({spec.name.upper()}) Results"
+        return (
+            f"{'Dynamic ' * bool(spec.dynamic)}{MODELS[spec.name][3]} ({spec.name.upper()}) Results"
+        )
 
     def _model_facts(self) -> dict[str, str]:
         setup, estimate = self._setup, self._estimate
@@ -63,7 +65,9 @@ class Summaries(Effects):
             if setup.spec.fixed:
                 facts["Bias correction"] = "yes" if estimate.bias_correction else "no"
         if estimate.logdet or not self.converged:
-            facts["Converged"] = "no" if not self.converged else "at a bound" if self.at_bound else "yes"
+            facts["Converged"] = (
+                "no" if not self.converged else "at a bound" if self.at_bound else "yes"
+            )
         return facts
 
     def _fit_facts(self) -> dict[str, str]:
@@ -121,14 +125,19 @@ class Summaries(Effects):
         if panel.dropped_rows:
             notes.append(f"Rows dropped for missing values: {panel.dropped_rows:,}.")
         if len(panel.dropped_units):
-            notes.append(f"Units dropped ({len(panel.dropped_units):,}): {few(panel.dropped_units)}.")
+            notes.append(
+                f"Units dropped ({len(panel.dropped_units):,}): {few(panel.dropped_units)}."
+            )
         if not panel.balanced:
             notes.append(
                 f"The panel is unbalanced: {panel.n * panel.T - panel.nobs:,} of "
                 f"{panel.n * panel.T:,} cells are absent. An absent unit is taken to have no "
                 "influence on its neighbours in that period."
             )
-        leading = [*panel.leading_periods, *setup.source.panel.periods.labels[: bool(setup.spec.dynamic)]]
+        leading = [
+            *panel.leading_periods,
+            *setup.source.panel.periods.labels[: bool(setup.spec.dynamic)],
+        ]
         if leading:
             notes.append(f"Periods that serve only as lags: {', '.join(map(str, leading))}.")
         return [*notes, *setup.notes, *setup.weights.notes, *self._estimate.notes]

@@ -1,0 +1,273 @@
+"""Effects overall and in time and space, by the delta method or from draws."""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from stwmpanel.arrays import Array
+from stwmpanel.errors import StwmError, check_choice, check_count, check_dense, check_number, warn
+from stwmpanel.estimators import propagation
+from stwmpanel.estimators.dynamic import space_of
+from stwmpanel.estimators.effects import Multipliers, delta_errors, effect_errors, effect_values
+from stwmpanel.panel.labels import match_labels
+from stwmpanel.progress import track
+from stwmpanel.results.effects import Effects, effects_index, inference_frame
+
+#: A dynamic model's horizons end where its largest root has faded to this, or at the limit.
+_FADED, _USUAL_HORIZONS, _MOST_HORIZONS = 1e-7, 200, 10_000
+
+
+class Propagation(Effects):
+    """How a change spreads."""
+
+    def spatial_effects(
+        self,
+        *,
+        by: str | None = None,
+        run: str | None = None,
+        method: str = "delta",
+        draws: int | None = None,
+        seed: Any = None,
+        alpha: float = 0.05,
+        max_horizon: int | None = None,
+    ) -> pd.DataFrame:
+        """Direct, indirect and total effects of each variable, with standard errors.
+
+        With S = (I − ρA)⁻¹(βI + θA), the direct effect is tr(S)/N, the total is 1′S1/N, and the
+        indirect is their difference.
+
+        Parameters
+        ----------
+        by : {"horizon", "period", "unit"}, optional
+            "horizon" gives the effects on the unit itself ("own"), on the "other" units and in
+            "total", at 0, 1, 2… periods after a change. "period" gives the effects received in
+            each period. "unit" gives each unit's "direct" effect, and the indirect effects that it
+            has "received" and "sent".
+        run : {"short", "long"}, optional
+            For a dynamic model: the effect within the period (the default), or in the end.
+        method : {"delta", "simulation"}
+            "simulation" draws the parameters from their normal distribution, and gives percentile
+            intervals. The estimates are the same.
+        draws, seed : optional
+            For "simulation": how many (1,000 by default), and the random seed.
+        alpha : float
+            The intervals cover 1 − `alpha`.
+        max_horizon : int, optional
+            The last horizon. By default they run until they add up to the total.
+
+        Returns
+        -------
+        DataFrame
+            Index (variable, effect), with `by` between the two; columns estimate, std_err, z,
+            pvalue, ci_lower and ci_upper.
+
+        Examples
+        --------
+        >>> import stwmpanel as stp
+        >>> data, W = stp.datasets.columbus()
+        >>> res = stp.sar("CRIME ~ INC + HOVAL", data, W, unit="POLYID").fit()
+        >>> res.spatial_effects().loc["INC", "estimate"].round(2).to_dict()
+        {'direct': -1.09, 'indirect': -0.7, 'total': -1.79}
+        """
+        check_choice("method", method, ("delta", "simulation"))
+        check_number("alpha", alpha, 0, 1)
+        if method == "delta" and (draws is not None or seed is not None):
+            raise StwmError(
+                'draws and seed are for method="simulation". Add that, or leave them out.'
+            )
+        count = check_count("draws", 1000 if draws is None else draws, 2)
+        self._check_effects(by, run, max_horizon)
+        if by is None:
+            frame = self._effects_frame(run, alpha)
+        else:
+            index = self._split_index(by, max_horizon)
+            pair = self._split_effects(by, run, index)
+            frame = inference_frame(*pair, index, alpha, self._estimate.df_inference)
+        if method == "delta" or self._obstacle(run) or not np.isfinite(self._estimate.cov).all():
+            return frame
+        values = self._effect_draws(self._normal_draws(count, seed, run), by, run, max_horizon)[0]
+        df = self._estimate.df_inference
+        frame = inference_frame(
+            frame["estimate"].to_numpy(), values.std(0, ddof=1), frame.index, alpha, df
+        )
+        frame["ci_lower"], frame["ci_upper"] = np.quantile(
+            values, [alpha / 2, 1 - alpha / 2], axis=0
+        )
+        return frame
+
+    def _check_effects(
+        self, by: str | None, run: str | None, max_horizon: int | None = None
+    ) -> None:
+        """Refuse what does not apply, and warn if the effects do not exist."""
+        check_choice("by", by, (None, *propagation.KINDS))
+        check_choice("run", run, (None, "short", "long"))
+        if run and not self._setup.spec.dynamic:
+            raise StwmError(
+                "run= is for models with dynamic=. Leave it out: here the total effect already "
+                "holds every later period."
+            )
+        if run and by == "horizon":
+            raise StwmError('by="horizon" goes from the short run to the long. Leave out run=.')
+        if max_horizon is not None:
+            if by != "horizon":
+                raise StwmError('max_horizon is for by="horizon". Add that, or leave it out.')
+            if check_count("max_horizon", max_horizon, 0) > _MOST_HORIZONS:
+                raise StwmError(f"max_horizon can be at most {_MOST_HORIZONS:,}. Choose fewer.")
+        if obstacle := self._obstacle(run):
+            warn(obstacle)
+
+    def _split_index(self, by: str, max_horizon: int | None) -> pd.MultiIndex:
+        setup, panel = self._setup, self._setup.design.panel
+        labels = panel.units if by == "unit" else panel.periods.labels
+        if by == "horizon":
+            last = panel.T - 1
+            if setup.spec.dynamic and max_horizon is not None:
+                last = max_horizon
+            elif setup.spec.dynamic and 0 < self.stability < 1:
+                last = min(math.ceil(math.log(_FADED, self.stability)), _USUAL_HORIZONS)
+            first = -last if setup.problem.operator.looks_ahead else 0
+            labels = pd.RangeIndex(
+                first, 1 + min(last, last if max_horizon is None else max_horizon)
+            )
+        return effects_index(setup.variables, propagation.KINDS[by], labels.rename(by))
+
+    def _split_multipliers(self, by: str, index: pd.MultiIndex, rho: float) -> Multipliers:
+        problem, labels = self._setup.problem, index.levels[1].to_numpy()
+        return propagation.split_multipliers(problem.operator, rho, problem.dummies, by, labels)
+
+    def _dynamic_path(
+        self, params: Array, count: int, shock: Array | None = None
+    ) -> tuple[Array, Array]:
+        """Effects at `count` horizons for each variable, and their standard errors."""
+        problem, coefficients = self._setup.problem, self._setup.coefficients(params)
+        selector = self._setup.spec.dynamics.selector(problem.k, len(params))
+        tau, eta = selector @ params
+        rho = float(coefficients.rho)
+        paths = propagation.dynamic_paths(space_of(problem), tau, eta, rho, count, shock)
+        values, gradient = propagation.dynamic_effects(paths, coefficients.beta, coefficients.theta)
+        assert coefficients.jacobian is not None
+        jacobian = np.concatenate(
+            [coefficients.jacobian, np.tile(selector, (len(values), 1, 1))], 1
+        )
+        return values, delta_errors(gradient, jacobian, self._estimate.cov)
+
+    def _split_effects(self, by: str, run: str | None, index: pd.MultiIndex) -> tuple[Array, Array]:
+        if self._obstacle(run):
+            return np.full(len(index), np.nan), np.full(len(index), np.nan)
+        if by == "horizon" and self._setup.spec.dynamic:
+            return self._dynamic_path(self._params, len(index.levels[1]))
+        coefficients = self._coefficients(self._params, run)
+        multipliers = self._split_multipliers(by, index, float(coefficients.rho))
+        errors = effect_errors(coefficients, multipliers, self._estimate.cov)
+        return effect_values(coefficients, multipliers), errors
+
+    def _effect_draws(
+        self, draws: Array, by: str | None, run: str | None, max_horizon: int | None = None
+    ) -> tuple[Array, pd.MultiIndex]:
+        """The effects for each row of admissible parameter `draws`, and the labels of the columns."""
+        setup = self._setup
+        index = effects_index(setup.variables) if by is None else self._split_index(by, max_horizon)
+        check_dense((len(draws), len(index)), "Effects for every draw", "Take fewer draws.")
+        if by == "horizon" and setup.spec.dynamic:
+            count = len(index.levels[1])
+            values = np.array(
+                [self._dynamic_path(row, count)[0] for row in track(draws, "Effects")]
+            )
+            return values.reshape(len(draws), len(index)), index
+        coefficients = self._coefficients(draws, run)
+        if by is None:
+            multipliers = self._multipliers(coefficients, run)
+        else:
+            function = partial(self._split_multipliers, by, index)
+            multipliers = propagation.over_draws(function, coefficients.rho, setup.problem.operator)
+        return effect_values(coefficients, multipliers).reshape(len(draws), len(index)), index
+
+    def _normal_draws(self, count: int, seed: Any, run: str | None) -> Array:
+        """Draws from the estimates' normal distribution, less those that have no effects."""
+        check_dense((count, len(self._params)), "The draws", "Take fewer.")
+        scale = np.where(self._errors > 0, self._errors, 1)
+        values, vectors = np.linalg.eigh(self._estimate.cov / np.outer(scale, scale))
+        shocks = np.random.default_rng(seed).normal(size=(count, len(scale)))
+        draws = self._params + (shocks * np.sqrt(values.clip(0))) @ vectors.T * scale
+        admits = self._setup.problem.operator.admits
+        good = np.array([admits(rho) for rho in self._setup.coefficients(draws).rho.tolist()])
+        if run == "long":
+            good &= np.array([self._root(row) < 1 for row in draws])
+        if good.sum() < 2:
+            raise StwmError('Almost no draw lies where the effects exist. Use method="delta".')
+        if not good.all():
+            warn(
+                f"{count - good.sum():,} of {count:,} draws lie where the effects do not exist, and "
+                "were left out. Trust the percentile interval more than the standard error."
+            )
+        return np.asarray(draws[good])
+
+    def _shock(self, units: Any, period: Any) -> tuple[Array, int]:
+        """Ones on the rows of `units` in `period`, and that period's position."""
+        panel = self._setup.design.panel
+        single = not pd.api.types.is_list_like(units) or (
+            isinstance(units, tuple) and units in panel.units
+        )
+        wanted = pd.Index([units] if single else list(units), tupleize_cols=False).unique()
+        if wanted.empty:
+            raise StwmError("units is empty. Name at least one unit.")
+        names = {"available_name": "the fit"}
+        places = match_labels(wanted, panel.units, wanted_name="units", **names)
+        labels, start = panel.periods.labels, 0
+        if period is not None or panel.T > 1:
+            start = int(labels.get_indexer([period])[0])
+            if start < 0:
+                start = int(
+                    match_labels(pd.Index([period]), labels, wanted_name="period", **names)[0]
+                )
+        shock = np.isin(panel.unit_codes, places) & (panel.time_codes == start)
+        if shock.sum() < len(places):
+            raise StwmError(f"Some of these units have no row in {period!r}. Choose others.")
+        return shock.astype(float), start
+
+    def shock_response(
+        self, variable: str, units: Any, period: Any = None, *, return_std_err: bool = False
+    ) -> Any:
+        """The change in y, everywhere, when `variable` rises by 1 in `units` in `period` alone.
+
+        Parameters
+        ----------
+        variable : str
+            A name from `spatial_effects`.
+        units : label or list of labels
+        period : label
+            Not needed in a cross-section.
+        return_std_err : bool
+            Also return a frame of delta-method standard errors.
+
+        Returns
+        -------
+        DataFrame
+            A row for each period and a column for each unit. Absent cells are NaN.
+        """
+        setup, panel = self._setup, self._setup.design.panel
+        check_choice("variable", variable, setup.variables)
+        (shock, start), row = self._shock(units, period), setup.variables.index(variable)
+        grids = np.full((2, panel.T * panel.n), np.nan)
+        if obstacle := self._obstacle(None):
+            warn(obstacle)
+        elif setup.spec.dynamic:
+            first = shock[panel.time_codes == start]
+            values, errors = self._dynamic_path(self._params, panel.T - start, first)
+            grids[:, : start * panel.n] = 0
+            grids[:, start * panel.n :] = values[row], errors[row]
+        else:
+            coefficients = setup.coefficients(self._params)
+            spread = propagation.shock_multipliers(
+                setup.problem.operator, self._estimate.rho, shock
+            )
+            grids[0, panel.cells] = effect_values(coefficients, spread)[row]
+            grids[1, panel.cells] = effect_errors(coefficients, spread, self._estimate.cov)[row]
+        axes = panel.periods.labels.rename(panel.time_name), panel.units.rename(panel.unit_name)
+        frames = [pd.DataFrame(grid.reshape(panel.T, -1) + 0.0, *axes) for grid in grids]
+        return tuple(frames) if return_std_err else frames[0]
