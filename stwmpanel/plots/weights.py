@@ -79,14 +79,22 @@ def plot_links(
     if backend == "plotly":
         figure = _plotly_links(segments, ids, xy, counts, shapes).update_xaxes(title=across)
         return figure.update_yaxes(title=up, scaleanchor="x", scaleratio=stretch)
-    ax, few_units = get_axes(ax, (7.5, 6.0)), len(ids) <= 500
+    ax, few_units, (x, y) = get_axes(ax, (7.5, 6.0)), len(ids) <= 500, xy.T
     if shapes is not None and len(shapes):
         shapes.plot(ax=ax, facecolor="#f2f2f2", edgecolor="#b5b5b5", linewidth=0.5, aspect=None)
     lines = require("matplotlib.collections", "plot").LineCollection
     ax.add_collection(lines(segments, color=PALETTE[0], linewidth=0.9 if few_units else 0.3))
-    ax.scatter(*xy[counts > 0].T, s=14 if few_units else 1, color=PALETTE[0], zorder=3)
+    ax.scatter(x[counts > 0], y[counts > 0], s=14 if few_units else 1, color=PALETTE[0], zorder=3)
     if not counts.all():
-        ax.scatter(*xy[counts == 0].T, s=50, color=PALETTE[1], marker="X", zorder=3, label="island")
+        ax.scatter(
+            x[counts == 0],
+            y[counts == 0],
+            s=50,
+            color=PALETTE[1],
+            marker="X",
+            zorder=3,
+            label="island",
+        )
         for label, point in zip(ids[counts == 0][:_NAMED], xy[counts == 0], strict=False):
             _name(ax, label, point)
         ax.legend(frameon=False)

@@ -173,10 +173,10 @@ def bind_weights(
             "time=, or leave out time_weights."
         )
     source, built_in, cautions = _space(W, timing, panel, standardize, cut_expected)
-    timing, time_notes = timing or built_in, list[str]()
+    timing, time_notes, told = timing or built_in, list[str](), list[str]()
     weights: SpaceTimeWeights
     if isinstance(source, SpatialWeights) and general.is_whole(source, panel):
-        weights, told = SparseSpaceTimeWeights(source._matrix, source._labels, None, None), []
+        weights = SparseSpaceTimeWeights(source._matrix, source._labels, None, None)
     else:
         timing, time, told = _time(timing, source, design, cut_expected)
         weights, lost = _combine(time, source, panel, _forced.get())

@@ -11,7 +11,7 @@ from scipy import sparse
 from stwmpanel.arrays import Array
 from stwmpanel.errors import StwmError, few, warn
 from stwmpanel.panel.frames import as_frame
-from stwmpanel.panel.labels import loose_key, match_labels, sort_labels
+from stwmpanel.panel.labels import as_labels, loose_key, sort_labels
 from stwmpanel.weights.matrices import Labelled, as_floats, as_ids
 
 
@@ -34,12 +34,11 @@ def edge_matrix(frame: Any, focal: str, neighbor: str, weight: str | None, ids: 
             f"The links in rows {few(frame.index[blank])} have a missing end. Drop those rows, and "
             "list units without neighbours in ids=."
         )
-    named, reached = pd.Index(named.tolist()), pd.Index(reached.tolist())
-    labels = as_ids(ids) if ids is not None else _all_ids(named, reached)
+    named, reached = named.tolist(), reached.tolist()
+    labels = as_ids(sort_labels(distinct_units(named, reached)) if ids is None else ids)
     if labels.empty:
         raise StwmError("The list of links is empty. Give at least one link.")
-    rows = match_labels(named, labels, wanted_name="the links", available_name="ids")[rows]
-    columns = match_labels(reached, labels, wanted_name="the links", available_name="ids")[columns]
+    rows, columns = _positions(named, labels)[rows], _positions(reached, labels)[columns]
     keep = _first_listed(rows, columns, labels, weighted=weight is not None)
     shape = (len(labels),) * 2
     return sparse.csr_array((values[keep], (rows[keep], columns[keep])), shape=shape), labels
@@ -55,13 +54,41 @@ def _column(frame: pd.DataFrame, name: str, argument: str) -> pd.Series:
     )
 
 
-def _all_ids(named: pd.Index, reached: pd.Index) -> pd.Index:
-    """Every unit at either end of a link. One spelled another way as a neighbour is not new."""
-    others = reached[~reached.isin(named)]
-    if len(others):
-        unmatched = {loose_key(label) for label in named[~named.isin(reached)]}
-        others = others[[loose_key(label) not in unmatched for label in others]]
-    return pd.Index(sort_labels(named.append(others) if len(others) else named))
+def distinct_units(focal: list[Any], neighbor: list[Any]) -> list[Any]:
+    """The units at either end of the links, in order of first mention.
+
+    Case, spaces and leading zeros do not make another unit, unless each spelling stands at both
+    ends of links.
+    """
+    labels, both = list(dict.fromkeys([*focal, *neighbor])), set(focal) & set(neighbor)
+    if len(both) == len(labels):
+        return labels
+    groups: dict[Any, list[Any]] = {}
+    for label in labels:
+        groups.setdefault(loose_key(label), []).append(label)
+    return [x for group in groups.values() for x in [y for y in group if y in both] or group[:1]]
+
+
+def find_units(labels: pd.Index, ids: pd.Index) -> Array:
+    """The position of each label in `ids`, or −1. Several spellings may stand for one id."""
+    positions = np.asarray(ids.to_flat_index().get_indexer(labels))
+    if (lost := positions < 0).any():
+        loose: dict[Any, int] = {}
+        for position, key in enumerate(map(loose_key, ids)):
+            loose[key] = -1 if key in loose else position
+        positions[lost] = [loose.get(loose_key(label), -1) for label in labels[lost]]
+    return positions
+
+
+def _positions(labels: list[Any], ids: pd.Index) -> Array:
+    wanted = as_labels(labels)
+    positions = find_units(wanted, ids)
+    if (positions < 0).any():
+        raise StwmError(
+            f"The links name {few(wanted[positions < 0])}, but ids has {few(ids)}. Add them to "
+            "ids, or remove their links."
+        )
+    return positions
 
 
 def _first_listed(rows: Array, columns: Array, ids: pd.Index, weighted: bool) -> Array:

@@ -45,7 +45,8 @@ def by_period(
         periods, as_labels(W), wanted_name="the periods of the data", available_name="the keys of W"
     )
     converted: dict[int, SpatialWeights] = {}
-    spaces, told = {}, {}
+    told: dict[str, list[Any]] = {}
+    spaces = {}
     for t, (period, position) in enumerate(zip(periods, positions, strict=True)):
         value = given[position]
         try:
@@ -168,8 +169,8 @@ def whole(
     W: SpatialWeights, panel: PanelIndex, standardize: str | None, cut_expected: bool
 ) -> tuple[SpatialWeights, list[str]]:
     """A whole matrix on the rows of `panel`, scaled, with (period, unit) for labels."""
-    labels, index = W._labels, panel.multi_index()
-    if labels is None:
+    labels, index = W.ids, panel.multi_index()
+    if W._labels is None:
         check_sorted(panel)
         panel.periods.require_order("an unlabelled space-time matrix")
         labels = _implied_index(W.n, panel)

@@ -56,7 +56,7 @@ def reorder(wanted: pd.Index, available: pd.Index, wanted_name: str, available_n
 def as_floats(values: Any, what: str) -> Array:
     """A float array, with NaN for pandas' missing values."""
     if np.ma.isMaskedArray(values):
-        values = values.astype(float).filled(np.nan)
+        values = np.ma.filled(values.astype(float), np.nan)
     try:
         if isinstance(values, pd.DataFrame | pd.Series):
             kinds = {dtype.kind for dtype in np.atleast_1d(values.dtypes)}

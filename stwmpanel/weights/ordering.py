@@ -65,13 +65,12 @@ def factor(matrix: sparse.csr_array, periods: int) -> tuple[Array, sparse.csr_ar
     if not space.nnz or space.diagonal().any():
         return None
     blocks = entries.row.astype(np.int64) // n * periods + entries.col // n
-    time = np.bincount(blocks, entries.data, periods**2).reshape(periods, periods)
+    # The largest entry of a block is exact, where its sum would gather rounding errors.
+    peaks = np.zeros(periods**2)
+    np.maximum.at(peaks, blocks, entries.data)
+    time = peaks.reshape(periods, periods)
     if np.count_nonzero(time) * space.nnz != matrix.nnz or not time.sum(1).all():
         return None
-    # The largest entry of a block is exact, where its sum gathers rounding errors.
-    time = np.zeros(periods**2)
-    np.maximum.at(time, blocks, entries.data)
-    time = time.reshape(periods, periods)
     time /= time.sum(1, keepdims=True)
     return (time, space) if matrices.is_same(matrix, stack(time, [space] * periods)) else None
 

@@ -228,16 +228,18 @@ class Decay:
     def build(self, periods: Any) -> TimeWeights:
         """The time weights for these period labels, or for this number of even periods."""
         if isinstance(periods, numbers.Number):
-            return self._over(np.arange(check_count("periods", periods)), None)
+            count = check_count("periods", periods)
+            _check_size(count)
+            return self._over(np.arange(count), None)
         if not pd.api.types.is_list_like(periods) or not len(labels := pd.Index(periods).unique()):
             raise StwmError(f"periods must be a list of labels or their number, not {periods!r}.")
         return self._apply(order_periods(as_ids(labels, name="periods")))
 
     def _apply(self, periods: Periods) -> TimeWeights:
+        _check_size(len(periods))
         return self._over(np.asarray(periods.elapsed("time weights")), periods.labels)
 
     def _over(self, elapsed: Array, periods: pd.Index | None) -> TimeWeights:
-        _check_size(len(elapsed))
         past = np.tri(len(elapsed), k=-1, dtype=bool)
         lags, matrix = (elapsed[:, None] - elapsed)[past].astype(float), np.eye(len(elapsed))
         if self.kind == "exponential":

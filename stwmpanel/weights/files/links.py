@@ -11,7 +11,7 @@ from scipy import sparse
 
 from stwmpanel.arrays import Array
 from stwmpanel.errors import StwmError, few, warn
-from stwmpanel.panel.labels import loose_key
+from stwmpanel.weights.edges import distinct_units, find_units
 from stwmpanel.weights.files.cells import as_labels, fail
 from stwmpanel.weights.geometry import inverse
 from stwmpanel.weights.matrices import Labelled, as_ids
@@ -29,14 +29,7 @@ class Options:
 def find(texts: list[str], ids: pd.Index) -> Array:
     """The position in `ids` of each label as a file spells it, or −1."""
     codes, distinct = pd.factorize(np.array(texts, dtype=object))
-    labels = as_labels(distinct)
-    positions = ids.get_indexer(labels)
-    if (positions < 0).any():
-        loose: dict[Any, int] = {}
-        for position, key in enumerate(map(loose_key, ids)):
-            loose[key] = -1 if key in loose else position
-        positions[positions < 0] = [loose.get(loose_key(x), -1) for x in labels[positions < 0]]
-    return np.asarray(positions[codes])
+    return np.asarray(find_units(as_labels(distinct), ids)[codes])
 
 
 def unique_labels(texts: list[str], lines: list[int]) -> pd.Index:
@@ -61,17 +54,8 @@ class Links:
     weighted: bool = False
 
     def mentioned(self) -> pd.Index:
-        """The units in order of first mention. Case, spaces and zeros do not make another one."""
-        seen: dict[Any, list[str]] = {}
-        for text in dict.fromkeys([*self.focal, *self.neighbor]):
-            seen.setdefault(loose_key(text), []).append(text)
-        focal, neighbor = set(self.focal), set(self.neighbor)
-        texts: list[str] = []
-        for spellings in seen.values():
-            # Spellings that each stand at both ends of links are units of their own.
-            apart = all(text in focal and text in neighbor for text in spellings)
-            texts += spellings if apart else spellings[:1]
-        return as_labels(texts).unique()
+        """The units in order of first mention."""
+        return as_labels(distinct_units(self.focal, self.neighbor)).unique()
 
     def matrix(self, ids: Any, values: str | None) -> Labelled:
         """The weights among `ids`, with the values read as `values` says."""
