@@ -90,9 +90,10 @@ def innovations(problem: Problem, point: Point) -> Array:
     return Noise(problem, point).precision(problem.filter(point.lam, problem.remainder(point)))
 
 
-def residuals(problem: Problem, point: Point) -> Residuals:
-    """Split what the regressors leave of y into its parts."""
-    rest, shocks = problem.remainder(point), innovations(problem, point)
+def residuals(problem: Problem, point: Point, shocks: Array | None = None) -> Residuals:
+    """Split what the regressors leave of y into its parts, given the innovations if known."""
+    rest = problem.remainder(point)
+    shocks = innovations(problem, point) if shocks is None else shocks
     if not (problem.random or problem.dummies.rank):
         return Residuals(shocks, rest, np.zeros(len(rest)))
     disturbances = problem.operator.solve(point.lam, shocks) if point.lam else shocks

@@ -11,6 +11,7 @@ from stwmpanel.arrays import Array
 from stwmpanel.errors import StwmError, few, warn
 from stwmpanel.models.methods import METHODS, prepare
 from stwmpanel.models.options import check_flag
+from stwmpanel.models.probabilistic import to_pymc
 from stwmpanel.models.screening import build_setup, specify
 from stwmpanel.panel.design import Design, build_design, capture_scope
 from stwmpanel.progress import showing
@@ -172,6 +173,14 @@ class SpatialModel:
             A narrower range for ρ and λ than the one over which the model is defined.
         progress : bool
             Show a bar once work has taken two seconds.
+        draws, tune, chains, seed : int, optional
+            For "bayes": each of 4 chains keeps 2,000 draws after 1,000 of tuning, by default.
+        priors : dict, optional
+            For "bayes": rho_lower and rho_upper (uniform); beta_mu and beta_sigma (normal; a
+            number, or a dict by term); sigma_sigma (half-normal on σ), or sigma2_shape and
+            sigma2_scale (inverse gamma); nu_lam (exponential). The defaults have no units.
+        errors : {"normal", "t"}
+            For "bayes": Student-t errors discount outliers.
         **options
             Those of the chosen method. Any other is an error.
         """
@@ -188,6 +197,13 @@ class SpatialModel:
         for caution in estimate.cautions:
             warn(caution)
         return METHODS[checked.method].results(self, estimate, checked.arguments())
+
+    def to_pymc(self, priors: Any = None, errors: str = "normal") -> Any:
+        """The posterior of ``fit(method="bayes")`` as a ``pymc.Model``, to sample or extend.
+
+        `priors` and `errors` are as in `fit`. This needs the extra ``pymc``.
+        """
+        return to_pymc(self._setup, priors, errors)
 
     @property
     def weights(self) -> SpaceTimeWeights:

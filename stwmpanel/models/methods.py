@@ -7,13 +7,14 @@ from typing import Any
 
 from stwmpanel.errors import StwmError, check_choice, few
 from stwmpanel.estimators.problem import Estimator
-from stwmpanel.models import likelihood
+from stwmpanel.models import bayes, likelihood
 from stwmpanel.models.options import FitOptions, Method, check_bounds, check_options
 from stwmpanel.results.setup import Setup
 
 METHODS: dict[str, Method] = {
     "ols": likelihood.OLS,
     "ml": likelihood.ML,
+    "bayes": bayes.BAYES,
 }
 _COMMON = ("cov_type", "bias_correction", "logdet", "rho_bounds")
 

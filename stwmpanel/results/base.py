@@ -184,7 +184,7 @@ class BaseResults(Results):
 
     @cached_property
     def _residuals(self) -> Residuals:
-        return residuals(self._setup.problem, self._estimate)
+        return residuals(self._setup.problem, self._estimate, self._innovations)
 
     def _by_row(self, values: Array, name: str) -> pd.Series:
         return self._setup.design.panel.label(values, name)

@@ -230,6 +230,14 @@ class Propagation(Effects):
             raise StwmError(f"Some of these units have no row in {period!r}. Choose others.")
         return shock.astype(float), start
 
+    def _static_response(self, shock: Array, row: int) -> tuple[Array, Array]:
+        """The response in every row to `shock` in the variable at `row`, and its standard error."""
+        setup, estimate = self._setup, self._estimate
+        coefficients = setup.coefficients(self._params)
+        spread = propagation.shock_multipliers(setup.problem.operator, estimate.rho, shock)
+        errors = effect_errors(coefficients, spread, estimate.cov)
+        return effect_values(coefficients, spread)[row], errors[row]
+
     def shock_response(
         self, variable: str, units: Any, period: Any = None, *, return_std_err: bool = False
     ) -> Any:
@@ -262,12 +270,7 @@ class Propagation(Effects):
             grids[:, : start * panel.n] = 0
             grids[:, start * panel.n :] = values[row], errors[row]
         else:
-            coefficients = setup.coefficients(self._params)
-            spread = propagation.shock_multipliers(
-                setup.problem.operator, self._estimate.rho, shock
-            )
-            grids[0, panel.cells] = effect_values(coefficients, spread)[row]
-            grids[1, panel.cells] = effect_errors(coefficients, spread, self._estimate.cov)[row]
+            grids[:, panel.cells] = self._static_response(shock, row)
         axes = panel.periods.labels.rename(panel.time_name), panel.units.rename(panel.unit_name)
         frames = [pd.DataFrame(grid.reshape(panel.T, -1) + 0.0, *axes) for grid in grids]
         return tuple(frames) if return_std_err else frames[0]

@@ -1,0 +1,1 @@
+"""Posterior draws for the likelihood of `estimators.likelihood`."""
