@@ -2,6 +2,7 @@
 
 from stwmpanel import datasets
 from stwmpanel.errors import StwmError, StwmWarning
+from stwmpanel.models.lasso import SpatialLasso, spatial_lasso
 from stwmpanel.models.loading import load
 from stwmpanel.models.named import (
     OLS,
@@ -21,6 +22,13 @@ from stwmpanel.models.named import (
 )
 from stwmpanel.plots.weights import plot_autocorrelation
 from stwmpanel.results.fit import SpatialResults
+from stwmpanel.results.lasso import LassoResults
+from stwmpanel.studies.causality import granger
+from stwmpanel.studies.collection import FitCollection
+from stwmpanel.studies.montecarlo import MonteCarloResults, monte_carlo
+from stwmpanel.studies.robustness import compare_weights, sensitivity
+from stwmpanel.studies.simulation import simulate
+from stwmpanel.studies.subsets import by_group, by_period, rolling
 from stwmpanel.weights.autocorrelation import (
     autocorrelation,
     gearys_c,
@@ -46,28 +54,41 @@ __all__ = [
     "SEM",
     "SLX",
     "Decay",
+    "FitCollection",
+    "LassoResults",
+    "MonteCarloResults",
     "Ratio",
     "SpaceTimeWeights",
+    "SpatialLasso",
     "SpatialResults",
     "SpatialWeights",
     "StwmError",
     "StwmWarning",
     "TimeWeights",
     "autocorrelation",
+    "by_group",
+    "by_period",
+    "compare_weights",
     "datasets",
     "gearys_c",
     "getis_ord_g",
+    "granger",
     "load",
+    "monte_carlo",
     "morans_i",
     "ols",
     "plot_autocorrelation",
     "plot_moran",
     "read_weights",
+    "rolling",
     "sac",
     "sar",
     "sdem",
     "sdm",
     "sem",
+    "sensitivity",
+    "simulate",
     "slx",
     "spatial_gini",
+    "spatial_lasso",
 ]

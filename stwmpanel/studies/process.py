@@ -1,0 +1,66 @@
+"""Drawing y from a model, on arrays."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from stwmpanel.arrays import Array
+from stwmpanel.errors import StwmError
+from stwmpanel.estimators.dynamic import space_of
+from stwmpanel.estimators.problem import Point
+from stwmpanel.linalg.operator import Operator
+from stwmpanel.linalg.solve import solve
+from stwmpanel.results.setup import Setup
+
+
+def check_admitted(operator: Operator, name: str, value: float) -> None:
+    """Refuse a ρ or λ at which I − ρA has no inverse."""
+    # Rounding can put a bound of 1 a hair above 1.
+    if not operator.admits(value * (1 + 1e-9)):
+        raise StwmError(
+            f"{name}={value:g} is outside the range in which the model is defined, "
+            f"({operator.lower():.6g}, {operator.reach:.6g}). Choose a value within it."
+        )
+
+
+def respond(operator: Operator, rho: float, lam: float, mean: Array, shocks: Array) -> Array:
+    """(I − ρA)⁻¹(mean + (I − λA)⁻¹·shocks)."""
+    total = mean + (operator.solve(lam, shocks) if lam else shocks)
+    return operator.solve(rho, total) if rho else total
+
+
+def draw_responses(
+    setup: Setup, truth: Point, fixed: Array, nu: float, generators: list[np.random.Generator]
+) -> Array:
+    """A column of y on the rows of ``setup.source`` for each generator.
+
+    `fixed` holds the fixed effects by row. Random effects are drawn anew. The innovations follow
+    the t distribution with `nu` degrees of freedom, which is the normal if `nu` is infinite.
+    """
+    problem, panel, sigma = setup.problem, setup.design.panel, math.sqrt(truth.sigma2)
+    noise = [
+        rng.standard_t(nu, panel.nobs) if nu < math.inf else rng.standard_normal(panel.nobs)
+        for rng in generators
+    ]
+    shocks = sigma * np.column_stack(noise)
+    k = problem.k - len(setup.spec.dynamics.names)
+    mean = (problem.Z[:, :k] @ truth.beta[:k] + fixed)[:, None]
+    if setup.spec.dynamic:
+        return _recur(setup, truth, mean + shocks)
+    if problem.random:
+        units = np.column_stack([rng.standard_normal(panel.n) for rng in generators])
+        effects = sigma * math.sqrt(truth.phi) * units[panel.unit_codes]
+        mean, shocks = (mean, shocks + effects) if problem.kkp else (mean + effects, shocks)
+    return respond(problem.operator, truth.rho, truth.lam, mean, shocks)
+
+
+def _recur(setup: Setup, truth: Point, drive: Array) -> Array:
+    """Each period from the one before, starting from the first period as it was observed."""
+    space, (tau, eta) = space_of(setup.problem), setup.spec.dynamics.values(truth.beta)
+    path = [np.tile(setup.source.y[: space.n, None], drive.shape[1])]
+    for period in drive.reshape(-1, space.n, drive.shape[1]):
+        past = tau * path[-1] + eta * (space.matrix @ path[-1])
+        path.append(solve(space, truth.rho, period + past))
+    return np.vstack(path)

@@ -1,0 +1,165 @@
+"""Panels drawn from a model whose parameters are known."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from stwmpanel.arrays import Array
+from stwmpanel.errors import StwmError, check_choice, check_count, check_dense, check_number, few
+from stwmpanel.models.screening import specify
+from stwmpanel.panel.design import build_design
+from stwmpanel.panel.labels import as_labels
+from stwmpanel.results.setup import MODELS, Specification
+from stwmpanel.studies.process import check_admitted, respond
+from stwmpanel.studies.work import as_generator
+from stwmpanel.weights.binding import as_spatial_weights, bind_weights
+from stwmpanel.weights.rules import Ratio, as_time_weights
+from stwmpanel.weights.spacetime import SpaceTimeWeights
+
+#: How much of a fixed effect is added to each regressor, so that pooling is biased.
+_CONFOUNDING = 0.5
+
+
+def _slopes(name: str, values: Any) -> Array:
+    if isinstance(values, Mapping | set):
+        raise StwmError(f"{name} must list the coefficients of x1, x2… in order, as in [1, -0.5].")
+    listed = list(values) if pd.api.types.is_list_like(values) else [values]
+    if not listed:
+        raise StwmError(f"{name} is empty. Give a coefficient for each regressor.")
+    return np.array([check_number(f"Each of {name}", value) for value in listed])
+
+
+def _check_switches(spec: Specification, rho: float, lam: float, theta: Any) -> None:
+    unused = {
+        "rho": (rho and not spec.lag, "sar, sdm or sac"),
+        "lam": (lam and not spec.error, "sem, sdem or sac"),
+        "theta": (theta is not None and not spec.durbin, "slx, sdm or sdem"),
+    }
+    for name, (given, others) in unused.items():
+        if given:
+            raise StwmError(f"{spec.name} has no {name}. Leave it out, or simulate {others}.")
+
+
+def _weights_and_units(W: Any) -> tuple[Any, pd.Index]:
+    if isinstance(W, Mapping) and W:
+        return W, as_spatial_weights(next(iter(W.values()))).ids
+    if isinstance(W, SpaceTimeWeights):
+        return W, as_labels(W.index.get_level_values(1).unique())
+    W = as_spatial_weights(W)
+    return W, as_labels(W.ids)
+
+
+def _periods(periods: Any) -> pd.Index:
+    if isinstance(periods, numbers.Number) or not pd.api.types.is_list_like(periods):
+        return pd.RangeIndex(check_count("periods", periods))
+    labels = pd.Index(periods if hasattr(periods, "dtype") else list(periods))
+    if labels.empty or not labels.is_unique:
+        raise StwmError(f"periods must be a number, or labels that differ, not [{few(labels)}].")
+    return labels
+
+
+def _timing(time_weights: Any) -> Any:
+    timing = as_time_weights(time_weights)
+    if isinstance(timing, Ratio) and timing.values is None and timing.variable is None:
+        raise StwmError(
+            f"The time weights {timing!r} are computed from y, which does not exist until it is "
+            "simulated with them. Pass Ratio(values=...), a decay rule such as "
+            '"exponential", or a matrix.'
+        )
+    return timing
+
+
+def simulate(
+    model: str,
+    W: Any,
+    periods: Any,
+    beta: Any,
+    *,
+    rho: float = 0,
+    theta: Any = None,
+    lam: float = 0,
+    time_weights: Any = None,
+    effects: str = "none",
+    sigma: float = 1,
+    seed: Any = None,
+) -> pd.DataFrame:
+    """Draw a panel from y = ρAy + Xβ + AXθ + effects + u, u = λAu + ε.
+
+    The regressors and the effects are standard normal, and there is no intercept. Half of each
+    fixed effect is also added to every regressor; random effects are independent of them.
+
+    Parameters
+    ----------
+    model : {"ols", "slx", "sar", "sem", "sdm", "sdem", "sac"}
+    W : SpatialWeights, or any form that a model takes
+        It gives the units, and is scaled as a model would scale it.
+    periods : int or sequence
+        The number T, for the labels 0 to T − 1, or the labels.
+    beta, theta : sequence of float
+        The coefficients of x1, x2… and of their spatial lags (by default zero).
+    rho, lam : float
+        The spatial lag and error coefficients.
+    time_weights : str, Ratio, Decay, TimeWeights or array, optional
+        As in a model, but not computed from y: a `Ratio` needs ``values=`` or ``variable=``.
+    effects : {"none", "unit", "time", "twoways", "random"}
+    sigma : float
+        The standard deviation of the normal innovations ε.
+    seed : int or Generator, optional
+
+    Returns
+    -------
+    DataFrame
+        Columns unit, time, y, x1, x2…, with the units of each period in the order of W.
+
+    Examples
+    --------
+    >>> import stwmpanel as stp
+    >>> W = stp.datasets.munnell()[1]
+    >>> data = stp.simulate("sar", W, 50, [1, -0.5], rho=0.4, seed=0)
+    >>> res = stp.sar("y ~ x1 + x2", data, W, unit="unit", time="time").fit()
+    >>> print(res.params["rho"].round(1))
+    0.4
+    """
+    check_choice("model", model, MODELS)
+    spec, slopes = specify(model, effects, False, None, None), _slopes("beta", beta)
+    rho, lam = check_number("rho", rho), check_number("lam", lam)
+    _check_switches(spec, rho, lam, theta)
+    lagged = np.zeros(len(slopes)) if theta is None else _slopes("theta", theta)
+    if len(lagged) != len(slopes):
+        raise StwmError(f"theta has {len(lagged)} values and beta {len(slopes)}. Give as many.")
+    if check_number("sigma", sigma) < 0:
+        raise StwmError(f"sigma is a standard deviation, so it cannot be {sigma}.")
+    timing, rng = _timing(time_weights), as_generator(seed)
+    (W, units), times = _weights_and_units(W), _periods(periods)
+    check_dense((len(times), len(units), len(slopes) + 3), "This panel", "Use fewer periods.")
+    frame, shifts = _regressors(spec, units, times, len(slopes), rng)
+    # The weights are bound as a model binds them. The stand-in response is never looked at.
+    design = build_design("I(0 * x1) ~ 1", frame, unit="unit", time="time")
+    operator, rows = bind_weights(W, timing, "auto", design).operator, design.panel.rows
+    check_admitted(operator, "rho", rho)
+    check_admitted(operator, "lam", lam)
+    X = frame.iloc[:, 2:].to_numpy()[rows]
+    mean, y = X @ slopes + operator.lag(X @ lagged) + shifts[rows], np.empty(len(rows))
+    y[rows] = respond(operator, rho, lam, mean, sigma * rng.standard_normal(len(rows))[rows])
+    frame.insert(2, "y", y)
+    return frame
+
+
+def _regressors(
+    spec: Specification, units: pd.Index, times: pd.Index, count: int, rng: np.random.Generator
+) -> tuple[pd.DataFrame, Array]:
+    """The frame without y, and the effects on its rows."""
+    time, unit = np.divmod(np.arange(len(units) * len(times)), len(units))
+    X, by_unit, by_time = (
+        rng.standard_normal(n) for n in ((count, len(unit)), len(units), len(times))
+    )
+    shifts = by_unit[unit] * (spec.effects in ("unit", "twoways", "random"))
+    shifts += by_time[time] * (spec.effects in ("time", "twoways"))
+    X += _CONFOUNDING * spec.fixed * shifts
+    columns = {f"x{j}": x for j, x in enumerate(X, 1)}
+    return pd.DataFrame({"unit": units[unit], "time": times[time], **columns}), shifts

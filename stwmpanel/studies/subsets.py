@@ -1,0 +1,267 @@
+"""The same model on parts of the panel: windows, spans of periods and groups of units."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Hashable, Mapping, Sized
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from stwmpanel.arrays import Array
+from stwmpanel.errors import StwmError, check_count, few
+from stwmpanel.models.screening import build_setup
+from stwmpanel.panel.design import Design
+from stwmpanel.panel.index import PanelIndex
+from stwmpanel.panel.labels import as_labels, match_labels, sort_labels
+from stwmpanel.panel.source import Source
+from stwmpanel.results.fit import SpatialResults
+from stwmpanel.results.setup import Setup
+from stwmpanel.studies.collection import FitCollection, Study, label_text
+from stwmpanel.studies.refit import refit
+from stwmpanel.studies.work import check_study
+
+
+def _stands_alone(design: Design) -> bool:
+    """Whether the formula can be evaluated on some rows of the data, with nothing from outside."""
+    scope, rows = design.source.scope, len(design.source.frame)
+    by_row = (
+        isinstance(value, Sized) and getattr(value, "ndim", 1) and len(value) == rows
+        for value in scope.used.values()
+    )
+    return design.formula is not None and not scope.lost and not any(by_row)
+
+
+def _within(panel: PanelIndex, periods: pd.Index, units: pd.Index) -> Array:
+    in_time, in_space = panel.periods.labels.isin(periods), panel.units.isin(units)
+    return np.asarray(in_time[panel.time_codes] & in_space[panel.unit_codes])
+
+
+def _part(setup: Setup, periods: pd.Index | None = None, units: pd.Index | None = None) -> Setup:
+    """The model as it would be built on those rows of the data alone."""
+    whole, source = setup.source, setup.source.source
+    periods = source.grid.periods.labels if periods is None else periods
+    units = whole.panel.units if units is None else units
+    if _stands_alone(whole):
+        grid = source.grid.subset(_within(source.grid, periods, units))
+        rows = np.sort(grid.rows)
+        frame = source.frame.take(rows)
+        grid = replace(grid, rows=np.searchsorted(rows, grid.rows), source_index=frame.index)
+        design = whole.rebuild(Source(frame, grid, source.scope))
+    else:
+        lags = len(whole.panel.leading_periods)
+        design = whole.subset(_within(whole.panel, periods[lags:], units))
+    return build_setup(setup.spec, design, setup.weights.subset)
+
+
+def _timeline(name: str, res: SpatialResults) -> pd.Index:
+    """The periods of the data in order, those that serve only as lags among them."""
+    periods = res._setup.source.source.grid.periods
+    if len(periods) < 2:
+        raise StwmError(f"{name} needs several periods, but the data are one cross-section.")
+    periods.require_order(name)
+    return periods.labels
+
+
+def rolling(
+    res: SpatialResults,
+    window: int,
+    step: int = 1,
+    *,
+    n_jobs: int | None = None,
+    progress: bool = True,
+) -> FitCollection:
+    """Fit the model of `res` on each run of `window` consecutive periods.
+
+    A rule for the time weights is applied afresh in each window; a fixed matrix is cut and
+    rescaled. Each fit is labelled by the last period of its window.
+
+    Parameters
+    ----------
+    res : SpatialResults
+        Its formula, effects, method and covariance are kept.
+    window : int
+        The number of periods, with any that the model uses only as lags.
+    step : int
+        The number of periods from one window to the next. The first starts with the data.
+    n_jobs : int, optional
+        The number of workers, as in joblib. By default one, or as ``joblib.parallel_config`` says.
+    progress : bool
+        Show a bar once work has taken two seconds.
+
+    Examples
+    --------
+    >>> import stwmpanel as stp
+    >>> data, W = stp.datasets.munnell()
+    >>> res = stp.sar("np.log(gsp) ~ np.log(emp)", data, W, unit="state", time="year").fit()
+    >>> list(stp.rolling(res, window=9, step=4))
+    [1978, 1982, 1986]
+    """
+    check_study("rolling", res, n_jobs, progress)
+    window, step = check_count("window", window), check_count("step", step)
+    periods = _timeline("rolling", res)
+    if window > len(periods):
+        raise StwmError(
+            f"window={window} is longer than the {len(periods)} periods of the data. Shorten it."
+        )
+    ends, labels = range(window, len(periods) + 1, step), periods.tolist()
+    builders = {
+        labels[end - 1]: partial(_part, res._setup, periods[end - window : end]) for end in ends
+    }
+    notes = ["Each window is labelled by its last period."]
+    if step < window:
+        notes.append("The windows overlap, so their estimates are not independent.")
+    if left := labels[ends[-1] :]:
+        notes.append(f"No window reaches {', '.join(map(label_text, left))}.")
+    name = res._setup.source.panel.time_name or "time"
+    study = Study(f"Rolling windows of {window} periods", (name,), list(builders), notes=notes)
+    return refit(res, builders, study, n_jobs, progress)
+
+
+def _span(span: Any, periods: pd.Index) -> pd.Index:
+    if not isinstance(span, tuple | list | np.ndarray) or np.shape(span)[:1] != (2,):
+        raise StwmError(
+            f"Each span is a first and a last period, as in [(1970, 1978), (1979, 1986)], not "
+            f"{span!r:.60}."
+        )
+    names = {"wanted_name": "the spans", "available_name": "the periods of the data"}
+    first, last = (match_labels([end], periods, **names)[0] for end in span)
+    if first > last:
+        raise StwmError(f"The span {few(span)} runs backwards. Put the earlier period first.")
+    return periods[first : last + 1]
+
+
+def by_period(
+    res: SpatialResults, periods: Any, *, n_jobs: int | None = None, progress: bool = True
+) -> FitCollection:
+    """Fit the model of `res` on each span of periods. Time weights are treated as in `rolling`.
+
+    Parameters
+    ----------
+    res, n_jobs, progress
+        As in `rolling`.
+    periods : list of (first, last), or a mapping of names to them
+        Period labels, both included. The fit for (1970, 1978) is labelled "1970-1978", and
+        answers to the pair too.
+
+    Examples
+    --------
+    >>> import stwmpanel as stp
+    >>> data, W = stp.datasets.munnell()
+    >>> res = stp.sar("np.log(gsp) ~ np.log(emp)", data, W, unit="state", time="year").fit()
+    >>> stp.by_period(res, [(1970, 1978), (1979, 1986)])[1979, 1986].nobs
+    384
+    """
+    check_study("by_period", res, n_jobs, progress)
+    timeline, named = _timeline("by_period", res), isinstance(periods, Mapping)
+    if not pd.api.types.is_list_like(periods) or not len(keys := list(periods)):
+        raise StwmError(f"periods must list spans such as (1970, 1978), not {periods!r:.60}.")
+    builders: dict[Hashable, Any] = {}
+    aliases: dict[Hashable, Hashable] = {}
+    for key in keys:
+        span = _span(periods[key] if named else key, timeline)
+        joint = "-" if isinstance(span[0], numbers.Real) and span[0] >= 0 else " to "
+        label = key if named else joint.join(label_text(span[i]) for i in (0, -1))
+        if label in builders:
+            raise StwmError(f"The span {label} is given twice. List each once.")
+        builders[label] = partial(_part, res._setup, span)
+        if not named:
+            aliases[tuple(key)] = label
+    study = Study("Fits by period", ("span",), aliases=aliases)
+    return refit(res, builders, study, n_jobs, progress)
+
+
+def _from_column(design: Design, name: Any) -> pd.Series:
+    panel, values = design.panel, design.column(name)
+    codes, first = pd.factorize(values)[0], np.unique(panel.unit_codes, return_index=True)[1]
+    moving = np.unique(panel.unit_codes[codes != codes[first][panel.unit_codes]])
+    if len(moving):
+        raise StwmError(
+            f"{name!r} changes over time for {few(panel.units[moving])}, so it does not put each "
+            "unit in one group. Pass a Series by unit, or use by_period."
+        )
+    return pd.Series(values[first], index=panel.units)
+
+
+def _from_series(groups: pd.Series, units: pd.Index) -> dict[Hashable, pd.Index]:
+    if not groups.index.is_unique:
+        raise StwmError(
+            "A Series of groups needs one entry for each unit, indexed by unit. For a column of "
+            "the data, pass its name."
+        )
+    places = match_labels(units, groups.index, wanted_name="the data", available_name="groups")
+    values = as_labels(groups.iloc[places])
+    if values.hasnans:
+        raise StwmError(
+            f"The group is missing for {few(units[values.isna()])}. Fill it in, or pass a mapping "
+            "of names to units to leave them out."
+        )
+    codes, distinct = values.factorize()
+    order = sort_labels(distinct)
+    if isinstance(groups.dtype, pd.CategoricalDtype):
+        order = as_labels(groups.cat.categories).intersection(distinct, sort=False)
+    return {name: units[codes == distinct.get_loc(name)] for name in order.tolist()}
+
+
+def _from_mapping(groups: Mapping[Any, Any], design: Design) -> dict[Hashable, pd.Index]:
+    # Units that were dropped for missing values may be named; they stay out.
+    known, found = design.source.grid.units, {}
+    for name, units in groups.items():
+        if not pd.api.types.is_list_like(units) or not len(members := as_labels(units)):
+            raise StwmError(
+                f"The group {name!r} must list its units, not {units!r:.60}. For a mapping from "
+                "unit to group, pass pd.Series(groups)."
+            )
+        places = match_labels(
+            members, known, wanted_name=f"the group {name!r}", available_name="the data"
+        )
+        found[name] = known[places].intersection(design.panel.units)
+    return found
+
+
+def by_group(
+    res: SpatialResults, groups: Any, *, n_jobs: int | None = None, progress: bool = True
+) -> FitCollection:
+    """Fit the model of `res` on each group of units.
+
+    W is cut down to the group and rescaled, so links between groups play no part. Units that
+    lose every neighbour are named in a warning.
+
+    Parameters
+    ----------
+    res, n_jobs, progress
+        As in `rolling`.
+    groups : str, Series or mapping
+        A column of the data that is constant within units, a Series indexed by unit, or a mapping
+        of names to lists of units. The lists may overlap, and need not hold every unit.
+
+    Examples
+    --------
+    >>> import stwmpanel as stp
+    >>> data, W = stp.datasets.munnell()
+    >>> res = stp.sar("np.log(gsp) ~ np.log(emp)", data, W, unit="state", time="year").fit()
+    >>> stp.by_group(res, "region").params.shape
+    (9, 3)
+    """
+    check_study("by_group", res, n_jobs, progress)
+    design, name = res._setup.source, "group"
+    if isinstance(groups, str):
+        groups, name = _from_column(design, groups), groups
+    if isinstance(groups, pd.Series):
+        members = _from_series(groups, design.panel.units)
+    elif isinstance(groups, Mapping) and groups:
+        members = _from_mapping(groups, design)
+    else:
+        raise StwmError(
+            "groups must be a column name, a Series by unit or a mapping of names to units, not "
+            f"{groups!r:.60}."
+        )
+    notes = ["W was cut down to each group, so links between groups play no part."]
+    left = design.panel.units.difference(pd.Index([]).append(list(members.values())), sort=False)
+    if len(left):
+        notes.append(f"Units in no group ({len(left):,}): {few(left)}.")
+    builders = {key: partial(_part, res._setup, None, units) for key, units in members.items()}
+    return refit(res, builders, Study(f"Fits by {name}", (name,), notes=notes), n_jobs, progress)
