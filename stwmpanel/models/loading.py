@@ -7,6 +7,7 @@ from typing import Any
 
 from stwmpanel.errors import StwmError
 from stwmpanel.estimators.problem import Estimate
+from stwmpanel.models.lasso import restore_lasso
 from stwmpanel.models.methods import METHODS
 from stwmpanel.models.named import CLASSES
 from stwmpanel.results import storage
@@ -23,6 +24,7 @@ def _restore_fit(state: dict[str, Any]) -> SpatialResults:
 
 _KINDS: dict[str, Callable[[dict[str, Any]], Any]] = {
     "fit": _restore_fit,
+    "lasso": restore_lasso,
 }
 
 

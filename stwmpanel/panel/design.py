@@ -55,6 +55,8 @@ class Design:
         None for a design made from arrays.
     lags_response : bool
         Whether a regressor is a lag() or diff() of the response.
+    past : ndarray of shape (N, response_lags)
+        The response 1, 2, ... periods earlier, if `build_design` was asked for it.
     """
 
     panel: PanelIndex
@@ -67,6 +69,7 @@ class Design:
     durbin_names: list[str]
     formula: str | None
     lags_response: bool
+    past: Array
     source: Source
     recipe: Recipe
     coding: Coding
@@ -129,7 +132,7 @@ class Design:
 
     def replay(self, new_data: Any) -> Design:
         """The same columns, with the same coding, on new data. An absent response is NaN."""
-        recipe = self.recipe
+        recipe = replace(self.recipe, response_lags=0)
         if self.formula is None:
             names = [term_name(term) for term in recipe.terms]
             frame, grid, _ = frame_from_arrays(None, new_data, recipe.unit, recipe.time, names)
@@ -156,8 +159,8 @@ class Design:
         mask = np.asarray(mask)
         if mask.dtype != bool or mask.shape != self.y.shape:
             raise StwmError(f"A subset needs True or False for each of the {len(self.y):,} rows.")
-        panel = self.panel.subset(mask)
-        return replace(self, panel=panel, y=self.y[mask], X=self.X[mask], durbin=self.durbin[mask])
+        rows = {name: getattr(self, name)[mask] for name in ("y", "X", "durbin", "past")}
+        return replace(self, panel=self.panel.subset(mask), **rows)
 
     def rebuild(self, source: Source) -> Design:
         """The same formula on other rows, learning its transforms and categories afresh."""
@@ -210,12 +213,14 @@ def build_design(
     durbin: Any = False,
     fixed_effects: bool = False,
     context: Mapping[str, Any] | None = None,
+    response_lags: int = 0,
 ) -> Design:
     """Evaluate `formula` on `data` and put the rows in time-major order.
 
     `durbin` is False for no spatial lags, None for all terms but the intercept, or a list or
     one-sided formula. With `fixed_effects`, categories are coded as beside an intercept, whose
     column is left out. `context` holds the caller's names, from `capture_scope`.
+    `response_lags` fills `Design.past`, and drops the leading periods as lag() does.
     """
     check_choice("missing", missing, MISSING)
     frame = snapshot(as_frame(data))
@@ -226,7 +231,7 @@ def build_design(
     if fixed_effects and () not in terms:
         terms = ((), *terms)
     lagged = durbin_terms(durbin, terms, response, source)
-    recipe = Recipe(response, terms, lagged, unit, time, missing, fixed_effects)
+    recipe = Recipe(response, terms, lagged, unit, time, missing, fixed_effects, response_lags)
     return _assemble(formula, source, recipe, Coding())
 
 
@@ -234,19 +239,35 @@ def _sample(
     source: Source, recipe: Recipe, coding: Coding, fitted: Design | None
 ) -> tuple[PanelIndex, dict[Factor, Values]]:
     """The rows to use, and the values of every factor."""
-    response, factors = recipe.response, recipe.factors
-    if fitted is None or _can_evaluate(response, source, fitted.source):
-        factors = [response, *factors]
-    values = coding.evaluate(factors, source)
+    response = recipe.response
+    known = fitted is None or _can_evaluate(response, source, fitted.source)
+    values = _evaluate(source, recipe, coding, known)
     optional = None if fitted is None or response in recipe.factors else response
     panel = choose_rows(values, source.grid, recipe.missing, optional)
-    learners = [factor for factor in values if coding.states[factor.text]]
-    if fitted is None and learners and panel.nobs < source.grid.nobs:
+    if fitted is None and any(coding.states.values()) and panel.nobs < source.grid.nobs:
         # Means and knots must be those of the rows that are fitted.
-        coding.states.update({factor.text: [] for factor in learners})
-        values |= coding.evaluate(learners, source, panel.rows)
+        coding.states.clear()
+        values = _evaluate(source, recipe, coding, known, panel.rows)
         refuse_absent(values, panel, "Compute this column in the data.")
     return panel, values
+
+
+def _evaluate(
+    source: Source, recipe: Recipe, coding: Coding, response: bool, rows: Array | None = None
+) -> dict[Factor, Values]:
+    """The right-hand side's factors and, if `response`, the response and its past."""
+    values = coding.evaluate([recipe.response] * response + recipe.factors, source, rows)
+    if not response:
+        return values
+    y = values[recipe.response]
+    if isinstance(y.data, dict) and len(y.data) == 1:
+        y = values[recipe.response] = replace(y, data=next(iter(y.data.values())))
+    if not isinstance(y.data, np.ndarray):
+        held = "several columns" if isinstance(y.data, dict) else few(y.data.categories)
+        raise StwmError(
+            f"The response {recipe.response.text!r} must be one column of numbers, not {held}."
+        )
+    return values | {name: y.lagged(source, k) for k, name in enumerate(recipe.past, 1)}
 
 
 def _can_evaluate(response: Factor, source: Source, original: Source) -> bool:
@@ -254,20 +275,6 @@ def _can_evaluate(response: Factor, source: Source, original: Source) -> bool:
     names = set(expression(response).names.values())
     columns = names & set(original.labels)
     return bool(columns) and columns <= set(source.labels) and not names & set(source.scope.lost)
-
-
-def _response(recipe: Recipe, values: dict[Factor, Values], rows: Array) -> Array:
-    if recipe.response not in values:
-        return np.full(len(rows), np.nan)
-    data = values[recipe.response].data
-    if isinstance(data, dict) and len(data) == 1:
-        (data,) = data.values()
-    if not isinstance(data, np.ndarray):
-        held = "several columns" if isinstance(data, dict) else f"{few(data.categories)}"
-        raise StwmError(
-            f"The response {recipe.response.text!r} must be one column of numbers, not {held}."
-        )
-    return np.asarray(data[rows])
 
 
 def _assemble(
@@ -278,7 +285,8 @@ def _assemble(
     fitted: Design | None = None,
 ) -> Design:
     panel, values = _sample(source, recipe, coding, fitted)
-    y = _response(recipe, values, panel.rows)
+    response = values.get(recipe.response)
+    y = np.full(panel.nobs, np.nan) if response is None else response.data[panel.rows]
     X, columns = encode(recipe.terms, values, panel.rows, coding)
     if recipe.fixed_effects:
         X = X[:, 1:]
@@ -294,6 +302,7 @@ def _assemble(
     empty = [term_name(term) for term, part in pool_columns.items() if not part]
     if empty and fitted is None:
         warn(f"No column is left of {few(empty)}: only one category occurs in the rows used.")
+    shape = (recipe.response_lags, panel.nobs)
     return Design(
         panel=panel,
         y=y,
@@ -305,6 +314,7 @@ def _assemble(
         durbin_names=durbin_names,
         formula=formula,
         lags_response=recipe.lags_response(source),
+        past=np.reshape([values[f].data[panel.rows] for f in recipe.past], shape).T,
         source=source,
         recipe=recipe,
         coding=coding,

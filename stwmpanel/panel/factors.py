@@ -18,6 +18,9 @@ from stwmpanel.panel.formulas import SHIFTS, Factor, expression
 from stwmpanel.panel.frames import suggest
 from stwmpanel.panel.source import Source
 
+#: A star import from a library must not replace these: its lag() would shift across units.
+_OURS = (*SHIFTS, "C", "center", "scale", "bs")
+
 
 @dataclass(frozen=True, eq=False)
 class Values:
@@ -39,6 +42,12 @@ class Values:
             return np.zeros_like(self.absent)
         columns = self.data.values() if isinstance(self.data, dict) else [self.data]
         return np.asarray(np.any([np.isinf(column) for column in columns], axis=0))
+
+    def lagged(self, source: Source, k: int) -> Values:
+        """A float vector as it was k periods earlier."""
+        periods, rows = source.earlier(k)
+        data = np.where(rows < 0, np.nan, self.data[rows])
+        return Values(data, None, ~np.isfinite(data), (periods < 0) | self.leading[periods])
 
 
 def _unwrap(value: Any) -> tuple[Any, Any]:
@@ -241,8 +250,8 @@ class Evaluation:
 def _gives_way(name: str, value: Any) -> bool:
     """Whether the caller's `value` is not what a call of `name` in a formula can mean."""
     library = str(getattr(value, "__module__", "")).partition(".")[0]
-    foreign = library in ("formulaic", "patsy") or (name in SHIFTS and library == "numpy")
-    return not callable(value) or (foreign and name in (*SHIFTS, "C", "center", "scale", "bs"))
+    foreign = library in ("formulaic", "patsy", "numpy") and name in _OURS
+    return not callable(value) or foreign
 
 
 def _blanked(data: Any, blank: Array) -> Any:

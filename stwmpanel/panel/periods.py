@@ -52,7 +52,7 @@ class Periods:
         self.require_order(purpose)
         if self.positions is None or len(self) < 2:
             return np.zeros(len(self))
-        steps = _steps(self.positions)
+        steps = steps_between(self.positions)
         gaps = [
             f"{self.labels[i]} to {self.labels[i + 1]} is {steps[i]:.4g} steps"
             for i in np.flatnonzero(steps != 1)
@@ -72,7 +72,7 @@ class Periods:
         return Periods(self.labels[which], positions, self.doubt)
 
 
-def _steps(positions: Array) -> Array:
+def steps_between(positions: Array) -> Array:
     """The differences of rising `positions` over the commonest (of several, the least)."""
     steps = np.diff(positions).astype(float)
     rising = np.sort(steps)
@@ -129,7 +129,7 @@ def _choose(found: list[Array], labels: pd.Index) -> tuple[Array | None, str]:
     same = pd.Index(found[0]).duplicated(keep=False)
     if same.any():
         return None, f"{few(labels[same])} name the same time twice"
-    spacings = [_steps(np.sort(positions)) for positions in found]
+    spacings = [steps_between(np.sort(positions)) for positions in found]
     even = [i for i, steps in enumerate(spacings) if (steps == 1).all()]
     if even or all(np.allclose(steps, spacings[0]) for steps in spacings):
         return found[even[0] if even else 0], ""

@@ -26,6 +26,12 @@ class Recipe:
     time: Any
     missing: str
     fixed_effects: bool
+    response_lags: int = 0
+
+    @property
+    def past(self) -> list[Factor]:
+        """Names for the response 1 to `response_lags` periods earlier."""
+        return [Factor(f"lag({self.response.text}, {k + 1})") for k in range(self.response_lags)]
 
     @property
     def factors(self) -> list[Factor]:

@@ -308,3 +308,14 @@ def test_refusals_that_depend_on_the_data(data):
         build_design("y ~ C(u)", pd.DataFrame({"u": range(40_000), "y": 1.0}))
     with pytest.warns(StwmWarning, match="only one category"):
         build("y ~ x + g", data.assign(g="p"))
+
+
+def test_the_past_of_the_response(data, clean):
+    def lag(x):
+        return -x
+
+    design = build("diff(y) ~ lag(x) + C(t)", data, response_lags=2)
+    change = clean["y"].diff(6)
+    assert_array_equal(design.past.T, [change[12:24], change[6:18]])
+    assert_array_equal(design.X[:, 1], -clean["x"][18:])
+    assert design.names[2:] == ["C(t)[T.2004]"]
