@@ -22,6 +22,7 @@ from stwmpanel.models.named import (
 )
 from stwmpanel.plots.weights import plot_autocorrelation
 from stwmpanel.results.fit import SpatialResults
+from stwmpanel.results.hausman import hausman
 from stwmpanel.results.lasso import LassoResults
 from stwmpanel.studies.causality import granger
 from stwmpanel.studies.collection import FitCollection
@@ -72,6 +73,7 @@ __all__ = [
     "datasets",
     "gearys_c",
     "getis_ord_g",
+    "hausman",
     "granger",
     "load",
     "monte_carlo",

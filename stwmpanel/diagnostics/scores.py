@@ -14,11 +14,12 @@ import numpy as np
 
 from stwmpanel.arrays import Array
 from stwmpanel.estimators.information import Information
+from stwmpanel.estimators.instruments import independent, lengths
 from stwmpanel.estimators.noise import Noise
 from stwmpanel.estimators.problem import Point, Problem
-from stwmpanel.estimators.screening import dependencies
 from stwmpanel.estimators.whitening import Whitening
 from stwmpanel.linalg.curves import at
+from stwmpanel.linalg.dummies import Dummies
 from stwmpanel.linalg.moments import signs
 from stwmpanel.linalg.qr import triangle
 from stwmpanel.linalg.traces import EXACT_SIZE
@@ -189,18 +190,16 @@ class Extension:
         return Moments(matrices[0], matrices[1], scale).net_of(left_out, fitted)[1]
 
 
-def independent(problem: Problem, columns: Array) -> list[int]:
-    """The positions of the `columns` that add to the fixed effects and to those before them."""
-    norms = np.sqrt(np.einsum("ij,ij->j", columns, columns))
-    spanned = dependencies(triangle(problem.dummies.demean(columns)), norms)
-    return [j for j in range(columns.shape[1]) if j not in spanned]
+def spanning(dummies: Dummies, columns: Array) -> list[int]:
+    """The positions of the `columns` that add to the `dummies` and to those before them."""
+    return independent(triangle(dummies.demean(columns)), lengths(columns))
 
 
 def _with_columns(problem: Problem, lags: Array | None) -> Problem:
     """`problem` with ρ and those of `lags` that add something, if the rows leave room for them."""
     if lags is not None and lags.shape[1]:
         columns = np.hstack([problem.Z, lags])
-        kept = independent(problem, columns)
+        kept = spanning(problem.dummies, columns)
         if len(kept) + 2 < problem.rank:
             whole = len(kept) == columns.shape[1]
             return replace(problem, Z=columns if whole else columns[:, kept], lag=True)

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
+from stwmpanel.results.diagnostics import Diagnostics
 from stwmpanel.results.hypotheses import HypothesisTests
 from stwmpanel.results.plotting import Plotting
-from stwmpanel.results.summary import Summaries
 
 
 class SpatialResults(
     HypothesisTests,
-    Summaries,
+    Diagnostics,
     Plotting,
 ):
     """A fitted spatial model, as `fit` returns it. It is a statsmodels ``Results``.

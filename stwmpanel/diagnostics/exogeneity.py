@@ -1,0 +1,83 @@
+"""Evidence on the time weights, from two-stage least squares with two sets of instruments."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from stwmpanel.arrays import Array
+from stwmpanel.diagnostics.outcomes import Outcome, Outcomes, chi_squared
+from stwmpanel.estimators.instruments import TwoStage, independent, lag_powers, lengths, two_stage
+from stwmpanel.estimators.problem import Problem
+from stwmpanel.linalg.dummies import Dummies
+from stwmpanel.linalg.operator import Operator
+from stwmpanel.linalg.qr import triangle
+
+_UNIDENTIFIED = "The lags of the regressors give too few instruments, or the data too few rows."
+
+
+def _fit(
+    dummies: Dummies, y: Array, lagged: Array, exogenous: Array, excluded: Array
+) -> tuple[TwoStage, list[int]] | None:
+    """2SLS of y on [`exogenous`, `lagged`], and which exogenous columns it keeps."""
+    raw = np.hstack([exogenous, excluded])
+    H = dummies.demean(raw)
+    kept = independent(triangle(H), lengths(raw))
+    own = [j for j in kept if j < exogenous.shape[1]]
+    if not len(own) < len(kept) < dummies.size - dummies.rank:
+        return None
+    X = np.column_stack([H[:, own], dummies.demean(lagged)])
+    fit = two_stage(dummies.demean(y), X, H[:, kept])
+    return (fit, own) if fit.identified else None
+
+
+def exogeneity_tests(problem: Problem, X: Array, benchmark: Operator, order: int) -> Outcomes:
+    """The three tests of y = ρAy + Zβ + effects + ε, with lags of `X` up to the power `order`.
+
+    Random effects are removed as fixed ones, which is valid whether or not they are random.
+    """
+    dummies = problem.dummies.only(unit=True) if problem.random else problem.dummies
+    m, rank = X.shape[1], dummies.size - dummies.rank
+    geographic, timed = (lag_powers(A, X, order)[:, m:] for A in (benchmark, problem.operator))
+    first, second = (
+        _fit(dummies, problem.y, problem.lagged_y, problem.Z, lags) for lags in (geographic, timed)
+    )
+    exogenous = np.hstack([X, geographic[:, :m], timed[:, :m]])
+    static = _fit(dummies, problem.y, benchmark.lag(problem.y), exogenous, geographic[:, m:])
+    return {
+        "hausman": _hausman(first[0], second[0], rank) if first and second else _UNIDENTIFIED,
+        "sargan": _sargan(first[0], rank) if first else _UNIDENTIFIED,
+        "redundancy": _redundancy(*static, 2 * m, rank) if static else _UNIDENTIFIED,
+    }
+
+
+def _sigma2(fit: TwoStage, rank: int) -> float:
+    return float(fit.resid @ fit.resid / (rank - len(fit.params)))
+
+
+def _hausman(first: TwoStage, second: TwoStage, rank: int) -> Outcome | str:
+    """Each ρ is p′y, so their difference has variance σ²‖p₁ − p₂‖²; β only follows ρ."""
+    one, two = (fit.fitted @ fit.bread[-1] for fit in (first, second))
+    spread = (one - two) @ (one - two)
+    if spread <= 1e-14 * (one @ one):
+        return "The two sets of instruments span the same space."
+    statistic = (first.params[-1] - second.params[-1]) ** 2 / (_sigma2(second, rank) * spread)
+    return chi_squared(statistic, 1, "both instrument sets estimate the same rho")
+
+
+def _sargan(fit: TwoStage, rank: int) -> Outcome | str:
+    df = fit.H.shape[1] - len(fit.params)
+    if not df:
+        return "The benchmark instruments only just identify rho."
+    statistic = rank * fit.criterion / (fit.resid @ fit.resid)
+    return chi_squared(statistic, df, "the benchmark instruments are valid")
+
+
+def _redundancy(fit: TwoStage, kept: list[int], start: int, rank: int) -> Outcome | str:
+    tested = [i for i, column in enumerate(kept) if column >= start]
+    if not tested:
+        return "The benchmark lags of the regressors span their space-time lags."
+    root = fit.bread.diagonal()[tested] ** -0.5
+    gap = fit.params[tested] * root
+    matrix = fit.bread[np.ix_(tested, tested)] * np.outer(root, root)
+    statistic = gap @ np.linalg.solve(matrix, gap) / _sigma2(fit, rank)
+    return chi_squared(statistic, len(tested), "space-time lags of X add nothing")

@@ -1,0 +1,111 @@
+"""Choices that a panel raises: which effects are needed, and whether they may be random."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import linalg, special
+
+from stwmpanel.arrays import Array
+from stwmpanel.diagnostics.outcomes import Outcome, Outcomes
+from stwmpanel.diagnostics.scores import spanning
+from stwmpanel.estimators.information import Information
+from stwmpanel.estimators.instruments import independent, lengths
+from stwmpanel.estimators.likelihood import Likelihood
+from stwmpanel.estimators.noise import Noise, innovations
+from stwmpanel.estimators.problem import Problem
+from stwmpanel.linalg.dummies import Dummies
+from stwmpanel.linalg.qr import triangle
+
+
+class _Restricted:
+    """A model fitted with few effects, as the artificial regression that tests for more.
+
+    Its innovations are regressed on the directions in which β and ρ move them. One more row
+    holds what the quadratic part of the score knows about ρ. Without ρ or λ this is the F test.
+    """
+
+    def __init__(self, problem: Problem, columns: Array, dummies: Dummies, logdet: str) -> None:
+        Z = columns[:, spanning(dummies, columns)]
+        self._problem = problem = replace(problem, Z=Z, dummies=dummies, random=False, kkp=False)
+        self._point = point = Likelihood(problem, dummies, logdet).maximize().point
+        information = Information(problem, point, dummies, logdet)
+        shocks = innovations(problem, point)
+        self._rows = np.column_stack([information.linear, shocks])
+        self._extra = np.zeros((int(problem.lag), self._rows.shape[1]))
+        if problem.lag:
+            variance = information.variance
+            rest = variance[0, 1:] @ np.linalg.pinv(variance[1:, 1:]) @ variance[0, 1:]
+            quadratic = variance[0, 0] - information.factor[-1, -1] ** 2 - rest
+            root = math.sqrt(point.sigma2 * max(quadratic, 1e-6 * variance[0, 0]))
+            self._extra[0, -2:] = root, -(self._rows[:, -2] @ shocks) / root
+        self._total = shocks @ shocks + self._extra[:, -1] @ self._extra[:, -1]
+
+    def against(self, dummies: Dummies, null: str) -> Outcome | str:
+        small, k = self._problem, self._problem.k
+        large = replace(small, dummies=dummies)
+        rows = Noise(large, self._point).precision(self._rows)
+        factor = triangle(np.vstack([triangle(rows), self._extra]))
+        kept = independent(factor[:k, :k], lengths(small.Z))
+        df = small.rank - k - (large.rank - len(kept))
+        df_resid = large.rank - len(kept) - small.error
+        if df <= 0:
+            return "The regressors span these effects already."
+        squares = triangle(factor[:, [*kept, *range(k, len(factor))]])[-1, -1] ** 2
+        if df_resid <= small.lag or not squares > 0:
+            return "These effects would leave no degrees of freedom."
+        statistic = max((self._total - squares) / df / (squares / df_resid), 0.0)
+        return Outcome(float(statistic), df, float(special.fdtrc(df, df_resid, statistic)), null)
+
+
+def effects_tests(problem: Problem, columns: Array, logdet: str = "auto") -> Outcomes:
+    """F tests for each kind of effects, beside the other kind if the model has it.
+
+    `columns` are the regressors of the pooled model. Random effects count as unit effects.
+    """
+    only, time = problem.dummies.only, problem.dummies.time
+    unit = problem.dummies.unit or problem.random
+    cases = {
+        "unit_effects": ((False, time), (True, time), "no unit effects"),
+        "time_effects": ((unit, False), (unit, True), "no time effects"),
+        "twoway_effects": ((False, False), (True, True), "no unit or time effects"),
+    }
+    fits = {
+        ways: _Restricted(problem, columns, only(*ways), logdet)
+        for ways in {small for small, _, _ in cases.values()}
+    }
+    return {
+        name: fits[small].against(only(*large), null)
+        for name, (small, large, null) in cases.items()
+    }
+
+
+@dataclass(frozen=True)
+class Contrast:
+    """Hausman's statistic in the directions where the variance difference is positive.
+
+    `ratios` are the eigenvalues of that difference, as shares of the larger variance.
+    """
+
+    statistic: float
+    rank: int
+    ratios: Array
+
+    @property
+    def negative(self) -> int:
+        return int((self.ratios < -_ROUNDING).sum())
+
+
+_ROUNDING = 1e-8
+
+
+def contrast(gap: Array, larger: Array, smaller: Array, floor: float = 0.0) -> Contrast:
+    """gap′(larger − smaller)⁺gap. Ratios below `floor` times the greatest count as zero."""
+    root = larger.diagonal() ** -0.5
+    scale = np.outer(root, root)
+    ratios, vectors = linalg.eigh((larger - smaller) * scale, larger * scale)
+    kept = ratios > max(_ROUNDING, floor * ratios.max())
+    statistic = (((gap * root) @ vectors[:, kept]) ** 2 / ratios[kept]).sum()
+    return Contrast(float(statistic), int(kept.sum()), ratios)

@@ -1,0 +1,145 @@
+"""Tests on the innovations: unequal variances, and correlation between all pairs of units."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from scipy import sparse
+
+from stwmpanel.arrays import Array
+from stwmpanel.diagnostics.outcomes import Outcome, chi_squared, two_tails
+from stwmpanel.estimators.instruments import lengths
+from stwmpanel.estimators.problem import Problem
+from stwmpanel.linalg.qr import invert, triangle
+
+#: White's test is left out past this many terms, or this many terms times rows.
+MOST_TERMS, MOST_ENTRIES = 1500, 2e8
+_BLOCK_ENTRIES = 4_000_000
+
+
+class _Squares:
+    """K = R∘R, where R takes the errors to the innovations by removing the effects.
+
+    The squared innovations have mean σ²·K·1 and covariance 2σ⁴K + κK², with κ the fourth
+    cumulant. K is I without effects. Two-way effects multiply the K of each way, which is exact
+    for a balanced panel.
+    """
+
+    def __init__(self, problem: Problem, phi: float) -> None:
+        dummies = problem.dummies
+        ways = [(dummies.unit_codes, 1.0)] * dummies.unit + [
+            (dummies.time_codes, 1.0)
+        ] * dummies.time
+        if problem.random:
+            ways = [(dummies.unit_codes, 1 - 1 / (1 + dummies.T * phi))]
+        self._ways = []
+        self.mean, diagonal, row_squares = np.ones((3, dummies.size))
+        for codes, strength in ways:
+            counts = np.bincount(codes)
+            share = strength / counts
+            self._ways.append((codes, (1 - 2 * share)[codes], share**2))
+            self.mean *= (1 - share)[codes]
+            diagonal *= ((1 - share) ** 2)[codes]
+            row_squares *= ((1 - share) ** 4 + (counts - 1) * share**4)[codes]
+        self.trace, self.square_trace = float(diagonal.sum()), float(row_squares.sum())
+
+    def times(self, rows: Array) -> Array:
+        """K applied to each of the (m, N) `rows`."""
+        for codes, own, shared in self._ways:
+            rows = own * rows + np.array([(shared * np.bincount(codes, r))[codes] for r in rows])
+        return rows
+
+
+def _standardized(columns: Array) -> Array:
+    """The columns that vary, as rows with mean 0 and variance 1."""
+    rows = np.array(columns.T, order="C")
+    sizes = lengths(rows.T)
+    rows -= rows.mean(1, keepdims=True)
+    spreads = lengths(rows.T)
+    varies = spreads > 1e-11 * sizes
+    rows *= (math.sqrt(len(columns)) / np.where(varies, spreads, 1))[:, None]
+    return rows if varies.all() else rows[varies]
+
+
+def _variance_test(
+    problem: Problem, phi: float, shocks: Array, terms: Array, null: str
+) -> Outcome | str:
+    """Koenker's N·R² of the squared `shocks` on the (m, N) `terms`, which it overwrites."""
+    squares = _Squares(problem, phi)
+    sigma2 = shocks @ shocks / squares.mean.sum()
+    excess = shocks**2 / sigma2 - squares.mean
+    # No distribution has a fourth cumulant below −2σ⁴.
+    cumulant = max((excess @ excess - 2 * squares.trace) / squares.square_trace, -2 + 1e-9)
+    terms -= (terms @ squares.mean / squares.mean.sum())[:, None]
+    variance, step = np.empty((len(terms),) * 2), max(1, _BLOCK_ENTRIES // len(shocks))
+    for start in range(0, len(terms), step):
+        once = squares.times(terms[start : start + step])
+        variance[start : start + step] = (2 * once + cumulant * squares.times(once)) @ terms.T
+    values, vectors = np.linalg.eigh((variance + variance.T) / 2)
+    kept = values > 1e-11 * max(values.max(initial=0), excess @ excess)
+    if not kept.any():
+        return "No regressor varies in a way that the squared innovations could follow."
+    if kept.sum() >= problem.rank - problem.k:
+        return "It has as many terms as the innovations have degrees of freedom."
+    statistic = ((terms @ excess @ vectors[:, kept]) ** 2 / values[kept]).sum()
+    return chi_squared(statistic, int(kept.sum()), null)
+
+
+def breusch_pagan(problem: Problem, phi: float, shocks: Array, columns: Array) -> Outcome | str:
+    """Whether the variance is linear in the (N, m) `columns`, in the studentised form."""
+    return _variance_test(problem, phi, shocks, _standardized(columns), "constant variance")
+
+
+def white(problem: Problem, phi: float, shocks: Array, columns: Array) -> Outcome | str:
+    """The same against the `columns`, their squares and their cross-products."""
+    rows = _standardized(columns)
+    count = len(rows) * (len(rows) + 3) // 2
+    if count > MOST_TERMS or count * len(shocks) > MOST_ENTRIES:
+        return f"It would need {count:,} terms on {len(shocks):,} rows. Use breusch_pagan."
+    # Uncorrelated columns span the same products, and keep their rank clear of rounding.
+    values, vectors = np.linalg.eigh(rows @ rows.T / len(shocks))
+    rows = (vectors[:, values > 1e-13] / np.sqrt(values[values > 1e-13])).T @ rows
+    pairs = np.transpose(np.triu_indices(len(rows)))
+    terms = np.empty((len(rows) + len(pairs), len(shocks)))
+    terms[: len(rows)] = rows
+    for term, (i, j) in zip(terms[len(rows) :], pairs, strict=True):
+        np.multiply(rows[i], rows[j], out=term)
+    return _variance_test(problem, phi, shocks, terms, "constant variance")
+
+
+def pesaran_cd(problem: Problem, phi: float, shocks: Array) -> Outcome | str:
+    """Pesaran's CD, from sums by period and without any n × n matrix.
+
+    Each unit's residuals are centred and scaled to length 1, so that the sum of all pairwise
+    correlations is (s′s − n)/2, with s their sum in each period. The p-value uses the mean and
+    variance that follow from the covariance of s, which common regressors and a small T change.
+    """
+    dummies, k = problem.dummies, problem.k
+    if dummies.T < 2:
+        return "It needs at least two periods."
+    if dummies.time:
+        return "Time effects remove the common shocks that it tests for, and bias it to rejection."
+    centred, units = dummies.only(unit=True).demean(shocks), dummies.unit_codes
+    squares, counts = np.bincount(units, centred**2), dummies.unit_counts
+    used = (counts > 1) & (squares > 1e-20 * squares.mean())
+    weights = np.where(used, 1 / np.maximum(counts - 1, 1), 0)
+    present = sparse.csr_array((np.ones(dummies.size), (dummies.time_codes, units)))
+    full = np.diag(present @ weights) - (present.multiply(weights / counts) @ present.T).toarray()
+    overlap = np.vdot(full, full) - weights.sum()
+    if not overlap > 1e-9:
+        return "No two units share two periods."
+    within = dummies.only(unit=True).demean(problem.Z)
+    whitened = (
+        within if dummies.unit else within + (problem.Z - within) / math.sqrt(1 + dummies.T * phi)
+    )
+    lost = dummies.periods.T @ (within * np.sqrt(weights)[units, None])
+    lost = lost @ invert(triangle(whitened)) if k else lost
+    left = full - lost @ lost.T
+    if np.trace(left) < 0.5 * weights.sum():
+        return "The regressors absorb the period means, as time effects would."
+    sums = dummies.periods.T @ (centred / np.sqrt(np.where(used, squares, np.inf))[units])
+    statistic = (sums @ sums - used.sum()) / math.sqrt(2 * overlap * (1 - 1 / dummies.T))
+    variance = 2 * overlap * np.vdot(left, left) / np.vdot(full, full)
+    z = (sums @ sums - np.trace(left)) / math.sqrt(variance)
+    return Outcome(float(statistic), math.nan, two_tails(z), "units are uncorrelated")

@@ -1,0 +1,244 @@
+"""Which tests apply to a fit, and the arrays that each of them needs."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from stwmpanel.arrays import Array
+from stwmpanel.diagnostics import nested, residuals
+from stwmpanel.diagnostics.exogeneity import exogeneity_tests
+from stwmpanel.diagnostics.lagrange import lagrange_tests
+from stwmpanel.diagnostics.outcomes import Outcome, Outcomes
+from stwmpanel.diagnostics.panel import effects_tests
+from stwmpanel.diagnostics.scores import spanning
+from stwmpanel.errors import StwmError, collecting
+from stwmpanel.estimators.dynamic import fit_dynamic
+from stwmpanel.estimators.likelihood import Likelihood
+from stwmpanel.estimators.ml import fit_ml
+from stwmpanel.estimators.noise import innovations
+from stwmpanel.estimators.problem import Estimate, Point, Problem
+from stwmpanel.linalg.operator import Operator
+from stwmpanel.results.setup import Setup
+from stwmpanel.weights.binding import bind_weights
+from stwmpanel.weights.general import is_whole
+
+EFFECTS = ("unit_effects", "time_effects", "twoway_effects")
+EXOGENEITY = ("hausman", "sargan", "redundancy")
+VARIANCES = ("breusch_pagan", "white")
+_ENDOGENOUS = "It takes the regressors to be exogenous, and this fit has endogenous ones."
+
+
+@dataclass(frozen=True, eq=False)
+class Checks:
+    """The tests of one fit. Each group gives an outcome, or a reason, for each of its tests."""
+
+    setup: Setup
+    estimate: Estimate
+    options: Mapping[str, Any]
+
+    @property
+    def _logdet(self) -> str:
+        return str(self.options.get("logdet", "auto"))
+
+    @property
+    def endogenous(self) -> bool:
+        return bool(self.options.get("endogenous"))
+
+    @property
+    def robust(self) -> bool:
+        """Whether the covariance allows for errors that most tests here do not."""
+        return self.estimate.cov_type in ("robust", "cluster", "driscoll-kraay")
+
+    @property
+    def biased(self) -> bool:
+        """Whether this is the dummy-variable likelihood, whose scores are not centred."""
+        spec = self.setup.spec
+        return spec.fixed and (spec.lag or spec.error) and not self.estimate.bias_correction
+
+    @property
+    def at_maximum(self) -> bool:
+        """Whether the estimates are those of the default likelihood."""
+        likelihood = self.estimate.method in ("ols", "ml", "qml") and not self.biased
+        return likelihood and not (
+            self.setup.problem.random and "variance_components" in self.options
+        )
+
+    @cached_property
+    def _default(self) -> Estimate:
+        """The default fit of the same model."""
+        setup, settings = self.setup, (True, self._logdet, self.options.get("rho_bounds"))
+        if setup.spec.dynamic:
+            return fit_dynamic(setup.problem, setup.spec.dynamics, *settings)
+        return fit_ml(setup.problem, *settings)
+
+    @cached_property
+    def _peak(self) -> Point:
+        """Where the scores of the fitted parameters are zero, with the likelihood's own σ²."""
+        problem = self.setup.problem
+        if not (problem.lag or problem.error or problem.random):
+            return Likelihood(problem, problem.dummies).point()[0]
+        return self.estimate if self.at_maximum else self._default
+
+    def _assuming(self, outcomes: Outcomes, what: str = "i.i.d. errors") -> Outcomes:
+        """Beside a robust covariance, spell out what the tests assume and it does not."""
+        if not self.robust:
+            return outcomes
+        return {
+            name: replace(test, null=f"{test.null}; {what}") if isinstance(test, Outcome) else test
+            for name, test in outcomes.items()
+        }
+
+    @property
+    def _own(self) -> int:
+        """The number of Z's columns that are regressors, not lags."""
+        count = len(self.setup.source.names)
+        return count - sum(j < count for j in self.setup.dropped)
+
+    @property
+    def _static(self) -> int:
+        """The number of Z's columns before the lags of y."""
+        return self.setup.problem.k - len(self.setup.spec.dynamics.names)
+
+    @property
+    def nests(self) -> bool:
+        """Whether the model has two of ρ, θ and λ, and so is tested against smaller ones."""
+        spec = self.setup.spec
+        return spec.lag + spec.error + spec.durbin > 1
+
+    def spatial(self, quick: bool = False) -> Outcomes:
+        """The specification tests. `quick` keeps to those that need no further fit."""
+        if self.nests:
+            return self._nested(quick)
+        if self.endogenous:
+            return {"lm_tests": _ENDOGENOUS}
+        problem, point = self.setup.problem, self._peak
+        outcomes = self._lagrange(problem, point)
+        if not (quick or problem.lag or problem.error):
+            shocks = innovations(problem, point)
+            outcomes["pesaran_cd"] = residuals.pesaran_cd(problem, point.phi, shocks)
+        return self._assuming(outcomes)
+
+    def _lagrange(self, problem: Problem, point: Point) -> Outcomes:
+        design = self.setup.design
+        unlagged = [
+            j
+            for j, name in enumerate(design.names)
+            if name not in design.durbin_names and np.ptp(design.X[:, j]) > 0
+        ]
+        lags = problem.operator.lag(design.X[:, unlagged]) if unlagged else None
+        if not problem.operator.lag(np.ones(len(problem.y))).any():
+            return {"lm_tests": "W links none of the units."}
+        outcomes = lagrange_tests(problem, point, lags, self._logdet)
+        if not self.setup.spec.durbin:
+            outcomes.setdefault("lm_wx", "No regressor has a lag that adds to the model.")
+        return outcomes
+
+    def _nested(self, quick: bool) -> Outcomes:
+        problem, dynamic = self.setup.problem, bool(self.setup.spec.dynamic)
+        estimate = self._default if self.biased else self.estimate
+        no_ratio = None
+        if dynamic:
+            no_ratio = "The likelihood of a dynamic model is biased. Use the Wald test."
+        elif estimate.method != "ml" or self.robust or not (self.at_maximum or self.biased):
+            no_ratio = 'It needs method="ml" with the usual covariance. Use the Wald test.'
+        outcomes = Outcomes()
+        for name, restriction in nested.restrictions(
+            problem, self._own, self._static - self._own
+        ).items():
+            wald, ratio = f"wald_{name}", f"lr_{name}"
+            if dynamic and name != "sar":
+                outcomes[wald] = outcomes[ratio] = "That model has no dynamic form."
+            elif isinstance(restriction, str):
+                outcomes[wald] = outcomes[ratio] = restriction
+            elif self.endogenous and name == "sem":
+                outcomes[wald] = outcomes[ratio] = _ENDOGENOUS
+            else:
+                outcomes[wald] = nested.wald(problem, estimate, restriction)
+                if not quick:
+                    outcomes[ratio] = no_ratio or nested.likelihood_ratio(
+                        estimate.llf, restriction, self._logdet, self.options.get("rho_bounds")
+                    )
+        return outcomes
+
+    def after(self, model: str) -> Outcomes:
+        """The LM tests after fitting SAR, SEM or SLX to the data of this OLS fit."""
+        problem, design = self.setup.problem, self.setup.design
+        lags = problem.operator.lag(design.X[:, np.ptp(design.X, axis=0) > 0])
+        if model == "slx":
+            columns = np.hstack([problem.Z, lags])
+            problem = replace(problem, Z=columns[:, spanning(problem.dummies, columns)])
+        else:
+            problem = replace(problem, lag=model == "sar", error=model == "sem")
+        point = Likelihood(problem, problem.dummies, self._logdet).maximize().point
+        return lagrange_tests(problem, point, lags, self._logdet)
+
+    def variances(self, quick: bool = False) -> Outcomes:
+        """The tests for heteroskedasticity; with `quick`, only Breusch and Pagan's."""
+        if self.endogenous:
+            return dict.fromkeys(VARIANCES, _ENDOGENOUS)
+        problem, point = self.setup.problem, self._default if self.biased else self.estimate
+        arguments = problem, point.phi, innovations(problem, point), problem.Z[:, : self._static]
+        outcomes = {"breusch_pagan": residuals.breusch_pagan(*arguments)}
+        if not quick:
+            outcomes["white"] = residuals.white(*arguments)
+        return self._assuming(outcomes, "independent errors")
+
+    def _static_only(self) -> str | None:
+        if self.setup.spec.dynamic or self.setup.source.lags_response:
+            return "A lag of the response is correlated with the demeaned errors, which biases it."
+        return _ENDOGENOUS if self.endogenous else None
+
+    def effects(self) -> Outcomes:
+        setup, dummies = self.setup, self.setup.problem.dummies
+        if min(dummies.T, dummies.n) < 2:
+            return dict.fromkeys(EFFECTS, "It needs at least two periods and two units.")
+        if reason := self._static_only():
+            return dict.fromkeys(EFFECTS, reason)
+        columns = setup.spec.columns(setup.source, setup.problem.operator)
+        if setup.spec.fixed:
+            columns = np.column_stack([np.ones(len(columns)), columns])
+        return self._assuming(effects_tests(setup.problem, columns, self._logdet))
+
+    def _benchmark(self, benchmark: Any) -> Operator | str:
+        weights, design = self.setup.weights, self.setup.design
+        if benchmark is not None:
+            bound = bind_weights(benchmark, None, weights.standardize, design)
+            if not bound.static:
+                raise StwmError(
+                    "benchmark links different periods. Pass purely geographic n × n weights."
+                )
+            return bound.operator
+        if weights.static:
+            return weights.operator
+        if not isinstance(weights.source, dict) and is_whole(weights.source, design.panel):
+            return "A whole space-time matrix has no geographic part. Pass one as benchmark=."
+        # The model has said all there is to say about its own W.
+        with collecting():
+            return bind_weights(weights.source, None, weights.standardize, design).operator
+
+    def exogeneity(self, benchmark: Any = None) -> Outcomes:
+        problem, design = self.setup.problem, self.setup.design
+        geographic = self._static_only() or self._benchmark(benchmark)
+        if isinstance(geographic, str):
+            return dict.fromkeys(EXOGENEITY, geographic)
+        if same_matrix(geographic, problem.operator):
+            reason = (
+                "The benchmark is the model's own weight matrix, so there is nothing to compare. "
+                "Fit with time_weights=, or pass other weights as benchmark=."
+            )
+            return dict.fromkeys(EXOGENEITY, reason)
+        others = [j for j, name in enumerate(design.durbin_names) if name not in design.names]
+        X = np.hstack([design.X, design.durbin[:, others]]) if others else design.X
+        return self._assuming(exogeneity_tests(problem, X, geographic, 2 + self.setup.spec.durbin))
+
+
+def same_matrix(first: Operator, second: Operator) -> bool:
+    """Whether the two differ by no more than a factor."""
+    probe = np.random.default_rng(0).normal(size=first.size)
+    one, two = first.lag(probe), second.lag(probe)
+    return bool(one @ two >= (1 - 1e-13) * np.linalg.norm(one) * np.linalg.norm(two))

@@ -1,0 +1,142 @@
+"""Hausman's comparison of a consistent fit with an efficient one."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from stwmpanel.arrays import Array
+from stwmpanel.diagnostics.outcomes import as_frame, chi_squared
+from stwmpanel.diagnostics.panel import contrast
+from stwmpanel.errors import StwmError, few, warn
+from stwmpanel.estimators.information import Information
+from stwmpanel.estimators.problem import Point
+from stwmpanel.results.checks import same_matrix
+from stwmpanel.results.diagnostics import Diagnostics
+
+#: A negative eigenvalue past this share of the greatest is more than sampling noise.
+_NOTABLE = 0.05
+
+
+def hausman(fixed: Diagnostics, random: Diagnostics) -> pd.DataFrame:
+    """Test whether an efficient fit agrees with one that is consistent more widely.
+
+    The statistic is d′(V₁ − V₂)⁺d, with d the difference in the parameters that both fits have,
+    and `df` is the rank of V₁ − V₂. For two likelihood fits both covariances are taken at the
+    efficient estimates; otherwise they are brought to the same σ². If the difference is still
+    indefinite, `null` says so and only its positive directions count.
+
+    Parameters
+    ----------
+    fixed : results
+        The fit that is consistent either way: fixed effects, say, or instrumental variables.
+    random : results
+        The fit that is efficient under the null: random effects, say, or the likelihood.
+
+    Returns
+    -------
+    DataFrame
+        One row. ``attrs["eigenvalues"]`` are those of V₁ − V₂, as shares of V₁.
+
+    Examples
+    --------
+    >>> import stwmpanel as stp
+    >>> data, W = stp.datasets.munnell()
+    >>> fixed, random = (
+    ...     stp.sar("np.log(gsp) ~ np.log(emp) + unemp", data, W, unit="state", time="year",
+    ...             effects=effects).fit()
+    ...     for effects in ("unit", "random")
+    ... )
+    >>> print(stp.hausman(fixed, random).loc["hausman", "df"])
+    3.0
+    """
+    _check_pair(fixed, random)
+    first, second = fixed._setup.param_names, random._setup.param_names
+    shared = [name for name in first if name in second and name != "Intercept"]
+    if not shared:
+        raise StwmError("The fits share no parameter but the intercept. Add a regressor.")
+    one, two = ([names.index(name) for name in shared] for names in (first, second))
+    larger, smaller = _covariances(fixed, random)
+    larger, smaller = larger[np.ix_(one, one)], smaller[np.ix_(two, two)]
+    if not (np.isfinite(larger).all() and np.isfinite(smaller).all()):
+        raise StwmError("One of the fits has no standard errors. See its summary.")
+    found = contrast(
+        fixed._params[one] - random._params[two], larger, smaller, _floor(fixed, random)
+    )
+    if not found.rank:
+        raise StwmError(
+            "The variance difference is not positive in any direction: the second fit is no more "
+            "precise than the first. Pass the consistent fit first and the efficient one second."
+        )
+    fixed._warn_if_unsettled()
+    random._warn_if_unsettled()
+    null = "both fits are consistent" + "; indefinite variance" * bool(found.negative)
+    if found.ratios[0] < -_NOTABLE * found.ratios[-1]:
+        warn(
+            f"The variance difference is indefinite, with {found.negative} of {len(shared)} "
+            "eigenvalues negative, so the second fit is not the more efficient throughout. The "
+            "statistic uses the positive directions only, and may mislead."
+        )
+    frame = as_frame({"hausman": chi_squared(found.statistic, found.rank, null)})
+    frame.attrs["eigenvalues"] = found.ratios.tolist()
+    return frame
+
+
+def _floor(fixed: Diagnostics, random: Diagnostics) -> float:
+    """Where ρ or λ is estimated, the variances hold only up to terms of order 1/N."""
+    problem = fixed._setup.problem
+    return 0.0 * (problem.lag or problem.error) / problem.rank
+
+
+def _check_pair(fixed: Any, random: Any) -> None:
+    for fit in (fixed, random):
+        if not isinstance(fit, Diagnostics):
+            raise StwmError(f"hausman takes two fitted models, not {type(fit).__name__}.")
+        if fit._checks.robust or fit.method == "bayes":
+            raise StwmError(
+                "Hausman's variance needs an efficient fit, which a robust covariance denies and "
+                'a posterior does not give. Fit both with cov_type="nonrobust", and not by "bayes".'
+            )
+        if fit._checks.biased or fit._setup.spec.dynamic:
+            raise StwmError(
+                "Hausman's test needs consistent estimates and their usual variance. Fit both "
+                "without bias_correction=False and without dynamic=."
+            )
+    wide, narrow = fixed._setup.problem, random._setup.problem
+    if wide.y.shape != narrow.y.shape or not np.array_equal(wide.y, narrow.y):
+        raise StwmError("The fits have different rows or responses. Fit both to the same data.")
+    if random._setup.spec.name != "ols" and not same_matrix(wide.operator, narrow.operator):
+        raise StwmError("The fits have different weights. Give both the same W and time_weights.")
+    has = {*fixed._setup.all_names, *fixed._setup.param_names, "Intercept"}
+    lacks = [name for name in random._setup.param_names if name not in has]
+    kinds = {
+        "unit effects": (narrow.dummies.unit and not wide.dummies.unit)
+        or (narrow.random and not (wide.random or wide.dummies.unit)),
+        "time effects": narrow.dummies.time and not wide.dummies.time,
+    }
+    if lacks := lacks + [kind for kind, absent in kinds.items() if absent]:
+        raise StwmError(
+            f"The first fit lacks the second's {few(lacks)}, so it is not the one that is valid "
+            "more widely. Pass the consistent fit (fixed effects) first and the efficient one second."
+        )
+
+
+def _covariances(fixed: Diagnostics, random: Diagnostics) -> tuple[Array, Array]:
+    """Both under the null, so that they differ by what the estimators do and not by noise."""
+    estimate = random._estimate
+    if not all(fit._checks.at_maximum for fit in (fixed, random)):
+        return fixed._estimate.cov * (random.sigma2 / fixed.sigma2), estimate.cov
+    values = dict(zip(random._setup.names, estimate.beta, strict=True))
+    covariances = []
+    for fit in (fixed, random):
+        setup = fit._setup
+        beta = np.array([values.get(name, 0.0) for name in setup.names])
+        phi = estimate.phi * setup.problem.random
+        point = Point(
+            beta=beta, sigma2=estimate.sigma2, rho=estimate.rho, lam=estimate.lam, phi=phi
+        )
+        information = Information(setup.problem, point, setup.problem.dummies, fit._logdet)
+        covariances.append(information.covariance())
+    return covariances[0], covariances[1]
