@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import re
+import unicodedata
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -16,8 +17,8 @@ from stwmpanel.errors import StwmError
 FORMULA = re.compile(r"'*(?:[=@]|[+-](?![0-9.]+$))")
 _WHOLE = re.compile(r"0|-?[1-9][0-9]{0,17}")
 _GROUPED = {
-    ".": re.compile(r"[1-9]\d{0,2}(?:[, '’\xa0\u202f]\d{3})+(?:\.\d*)?"),
-    ",": re.compile(r"[1-9]\d{0,2}(?:[. '’\xa0\u202f]\d{3})+(?:,\d*)?"),
+    ".": re.compile(r"[1-9]\d{0,2}(?:[, '’]\d{3})+(?:\.\d*)?"),
+    ",": re.compile(r"[1-9]\d{0,2}(?:[. '’]\d{3})+(?:,\d*)?"),
 }
 _TRUTH = {"true": 1.0, "false": 0.0}
 
@@ -30,12 +31,12 @@ def as_labels(texts: Sequence[str]) -> pd.Index:
     """Integers if all the labels are written as integers are, so that ``"06"`` stays text."""
     if all(_WHOLE.fullmatch(text) for text in texts):
         return pd.Index([int(text) for text in texts])
-    return pd.Index([x[1:] if x[:1] == "'" and FORMULA.match(x) else x for x in texts])
+    return pd.Index([unicodedata.normalize("NFC", text) for text in texts])
 
 
 def number(text: str, decimal: str = ".") -> float:
     """The finite number in `text`, or NaN."""
-    other = "," if decimal == "." else "."
+    text, other = unicodedata.normalize("NFKC", text), "," if decimal == "." else "."
     if _GROUPED[decimal].fullmatch(text):
         text = re.sub(rf"[^\d{decimal}]", "", text)
     if other in text or "_" in text:
@@ -63,7 +64,7 @@ def numbers(cells: Array, line_of: Callable[[int], int], decimal: str | None, us
         at = int(bad[codes].argmax())
         return fail(line_of(at), f"{cells[at][:40]!r} {fault}")
 
-    joined = "".join(distinct)
+    joined = unicodedata.normalize("NFKC", "".join(distinct))
     marks = [decimal] if decimal else ["."] if "," not in joined and usual == "." else [".", ","]
     readings = {mark: _read(distinct, mark, joined) for mark in marks}
     valid = [values for values in readings.values() if not np.isnan(values).any()]

@@ -6,6 +6,7 @@ import codecs
 import re
 
 from stwmpanel.errors import StwmError, few, warn
+from stwmpanel.weights.files.cells import fail
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -41,7 +42,7 @@ def _words(text: str) -> list[str]:
     return list(dict.fromkeys(word for line in lines for word in _WORD.findall(line)))[:2000]
 
 
-def _guess(raw: bytes) -> str:
+def _guess(raw: bytes, line: int) -> str:
     """The text of a file that is not Unicode."""
     found = []
     for encoding in _LEGACY:
@@ -55,9 +56,10 @@ def _guess(raw: bytes) -> str:
             common = not any(map(_is_rare, "".join(words)))
             found.append((share, common, encoding, words, text))
     if not found:
-        raise StwmError(
-            "its text is not UTF-8, and makes no sense as cp1252 or GB18030. Name its encoding "
-            'with encoding=, such as "cp1250", "cp1251" or "shift_jis".'
+        raise fail(
+            line,
+            "the text is not UTF-8, and makes no sense as cp1252 or GB18030. Name its encoding "
+            'with encoding=, such as "cp1250", "cp1251" or "shift_jis".',
         )
     (share, _, encoding, words, text), *others = sorted(found, reverse=True)
     if others and others[0][0] > share - 0.2:
@@ -87,13 +89,14 @@ def decode(raw: bytes, encoding: str | None) -> str:
     except (LookupError, TypeError) as error:
         raise StwmError(f'encoding={encoding!r} is unknown. Try "utf-8" or "cp1252".') from error
     except UnicodeError as error:
+        line = raw.count(b"\n", 0, getattr(error, "start", 0)) + 1
         if known:
-            raise StwmError(
-                f"it is not valid {known} ({error}). Pass another encoding=."
-            ) from error
-        text = _guess(raw)
+            fault = f"the text is not valid {known}. Retype it, or pass another encoding=."
+            raise fail(line, fault) from error
+        text = _guess(raw, line)
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     text = text.replace("\ufeff", "").rstrip("\x1a")
     if "\0" in text:
-        raise StwmError("it is not a text file. Check that its ending names its format.")
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise fail(line, "a zero byte shows that this is not text. Check the ending of the name.")
     return text

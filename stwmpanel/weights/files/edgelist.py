@@ -54,7 +54,9 @@ def _has_header(grid: Grid) -> bool:
 
 def _value_column(grid: Grid, ends: tuple[int, int], options: Options) -> int | None:
     header = grid.rows[0]
-    others = [j for j, name in enumerate(header) if name and j not in ends]
+    named = [j for j, name in enumerate(header) if name and j not in ends]
+    # A column of remarks holds no numbers.
+    others = [j for j in named if any(j < len(row) and is_number(row[j]) for row in grid.rows[1:])]
     distance = next((j for j in others if _DISTANCE.search(_name(header[j]))), None)
     found = distance if options.values == "distances" else None
     found = _column(header, _WEIGHT) if found is None else found
@@ -71,36 +73,42 @@ def _value_column(grid: Grid, ends: tuple[int, int], options: Options) -> int | 
     return others[0]
 
 
-def read_edges(grid: Grid, options: Options) -> Labelled:
-    first = grid.rows[0]
-    named = named_columns(first)
-    ends, start = named or (0, 1), int(named is not None or _has_header(grid))
-    column = _value_column(grid, ends, options) if start else 2 if any(first[2:]) else None
-    if column is None and options.values in ("weights", "distances"):
-        raise fail(grid.lines[0], f"the links have no values to read as {options.values}.")
-    width = max(len(first), 2)
-    body = [
-        (row, at)
-        for row, at in zip(grid.rows[start:], grid.lines[start:], strict=True)
-        if row != first or not start
-    ]
-    if not body:
+def _body(grid: Grid, headed: bool) -> tuple[list[list[str]], list[int]]:
+    """The rows of links, each as wide as the first row, and their lines."""
+    first, width = grid.rows[0], max(len(grid.rows[0]), 2)
+    kept = [i for i, row in enumerate(grid.rows) if not (headed and row == first)]
+    rows, lines = [grid.rows[i] for i in kept], [grid.lines[i] for i in kept]
+    if not rows:
         raise fail(grid.lines[0], "no links follow the header. The file may be truncated.")
-    # R leaves the column of row names out of the header.
-    offset = int(bool(start) and all(len(row) == width + 1 and row[-1] for row, _ in body))
-    focal, neighbor, texts, lines = [], [], [], [at for _, at in body]
-    for row, at in body:
-        row = row[offset:]
-        if len(row) < width or any(row[width:]) or not row[ends[0]]:
+    if headed and all(len(row) == width + 1 and row[-1] for row in rows):
+        # R leaves the column of row names out of the header.
+        rows = [row[1:] for row in rows]
+    for row, line in zip(rows, lines, strict=True):
+        if len(row) < width or any(row[width:]):
             raise fail(
-                at,
+                line,
                 f"expected a link in {width} cells, not {few(row)}. The file is truncated or "
                 "damaged, or a label needs quotes.",
             )
-        # A unit with an empty cell for its neighbour has no links.
-        focal.append(row[ends[0]])
-        neighbor.append(row[ends[1]] or row[ends[0]])
-        texts.append("0" if not row[ends[1]] else "1" if column is None else row[column])
+    return rows, lines
+
+
+def read_edges(grid: Grid, options: Options) -> Labelled:
+    named = named_columns(grid.rows[0])
+    ends, headed = named or (0, 1), named is not None or _has_header(grid)
+    rows, lines = _body(grid, headed)
+    third = 2 if any(any(row[2:]) for row in rows) else None
+    column = _value_column(grid, ends, options) if headed else third
+    if column is None and options.values in ("weights", "distances"):
+        raise fail(grid.lines[0], f"the links have no values to read as {options.values}.")
+    focal, neighbor = ([row[j] for row in rows] for j in ends)
+    texts = ["1" if column is None else row[column] for row in rows]
+    linked = {unit for unit, other in zip(focal, neighbor, strict=True) if other}
+    for i in (i for i in range(len(rows)) if not (focal[i] and neighbor[i])):
+        # A row without a neighbour or a weight may declare a unit that has no links.
+        if not focal[i] or focal[i] in linked or (column is not None and texts[i] not in ("", "0")):
+            raise fail(lines[i], f"the link {few(rows[i])} lacks an end. Fill it in or remove it.")
+        neighbor[i], texts[i] = focal[i], "0"
     values = numbers(np.array(texts, dtype=object), lines.__getitem__, options.decimal, grid.usual)
     links = Links(focal, neighbor, lines, values, weighted=column is not None)
     return links.matrix(links.mentioned() if options.ids is None else options.ids, options.values)

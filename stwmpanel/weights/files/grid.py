@@ -9,12 +9,13 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any
 
 import pandas as pd
 
 from stwmpanel.errors import StwmError, few, require
-from stwmpanel.weights.files.cells import fail, is_number
+from stwmpanel.weights.files.cells import FORMULA, fail, is_number
 
 #: A worksheet that reaches further is refused: a 10,000 × 10,000 matrix.
 MAX_CELLS = 10**8
@@ -55,8 +56,13 @@ def _delimiter(lines: list[str]) -> str | None:
     return None
 
 
+def _unguarded(cell: str) -> str:
+    """A cell without the apostrophe that kept a spreadsheet from running it."""
+    return cell[1:] if cell[:1] == "'" and FORMULA.match(cell) else cell
+
+
 def text_grid(text: str) -> Grid:
-    lines = text.split("\n")
+    lines = ["" if line.startswith("```") else line for line in text.split("\n")]
     if declared := re.fullmatch(r'"?sep=(.)"?', lines[0], re.IGNORECASE):
         lines[0] = ""
     delimiter = declared[1] if declared else _delimiter(lines)
@@ -72,7 +78,7 @@ def text_grid(text: str) -> Grid:
             raise fail(1, f"{delimiter!r} cannot separate cells. Remove this line.") from error
         try:
             for row in reader:
-                rows.append([cell.strip() for cell in row])
+                rows.append([_unguarded(cell.strip()) for cell in row])
                 where.append(min(reader.line_num, len(lines)))
         except csv.Error as error:
             raise fail(reader.line_num, f"{error}. Look for a quote that is not closed.") from error
@@ -123,7 +129,9 @@ def _sheet(book: Any, sheet: str | int | None) -> Any:
 
 
 def _in_use(page: Any) -> bool:
-    return any(value is not None for row in page.iter_rows(values_only=True) for value in row)
+    """Whether a sheet holds a table, and not just notes."""
+    rows = islice(page.iter_rows(values_only=True), 200)
+    return sum(sum(value is not None for value in row) > 1 for row in rows) > 1
 
 
 def sheet_grid(raw: bytes, sheet: str | int | None) -> Grid:

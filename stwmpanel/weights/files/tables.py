@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections import Counter
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -26,15 +27,20 @@ _NOTHING = {"", "-", "–", "—", ".", "x", "na", "n/a", "nan", "#n/a"}
 
 def read_table(grid: Grid, options: Options) -> Labelled:
     """The weights in `grid`, whichever layout it has."""
-    table = _trimmed(grid)
+    table = turned = _trimmed(grid)
+    if len(table.rows[-1]) > 3 and len(table.rows) < len(table.rows[-1]) + _TOP:
+        # The labels may be in the last column.
+        turned = replace(table, rows=[row[-1:] + row[:-1] for row in table.rows])
     for start, header in enumerate(table.rows[:_TOP]):
-        if (columns := _column_labels(table, start)) is not None:
-            return _labelled(_below(table, start), columns, options)
+        for candidate in (table, turned):
+            if (columns := _column_labels(candidate, start)) is not None:
+                return _labelled(_below(candidate, start), columns, options)
         if named_columns(header):
             return read_edges(_without_notes(_below(table, start)), options)
     table = _without_titles(table)
     # With empty cells for zero, a unit without links is a blank row or column.
-    for candidate in (table, grid) if any("" in row for row in table.rows) else (table,):
+    candidates = [table, grid] if any("" in row for row in table.rows) else [table]
+    for candidate in reversed(candidates) if len(grid.rows) == len(grid.rows[0]) else candidates:
         if found := _partly_labelled(candidate, options):
             return found
     table = _without_notes(table)
@@ -59,10 +65,11 @@ def _trimmed(grid: Grid) -> Grid:
     if not kept:
         raise StwmError("it is empty. Export the weights again.")
     rows = [grid.rows[i] for i in kept]
-    wide = [row for row in rows if sum(map(bool, row)) > 1] or rows
-    left = min(next(j for j, cell in enumerate(row) if cell) for row in rows)
-    right = max(len(row) - next(j for j, x in enumerate(reversed(row)) if x) for row in wide)
-    rows = [row[left:right] if any(row[left:right]) else row[left:] for row in rows]
+    # A title may lie outside the columns of the table.
+    inside = [row for row in rows if not _is_text(row)] or rows
+    left = min(next(j for j, cell in enumerate(row) if cell) for row in inside)
+    right = max(len(row) - next(j for j, x in enumerate(reversed(row)) if x) for row in inside)
+    rows = [row[left:right] if any(row[left:right]) else ["".join(row)] for row in rows]
     return replace(grid, rows=rows, lines=[grid.lines[i] for i in kept])
 
 
@@ -171,26 +178,34 @@ def _labelled(grid: Grid, columns: list[str], options: Options) -> Labelled:
 
 def _partly_labelled(grid: Grid, options: Options) -> Labelled | None:
     """A matrix with labels on one side at most, its columns in the order of its rows."""
-    for table in (grid, _without_notes(grid)):
-        rows, width = table.rows, len(table.rows[-1])
-        for top, left in ((0, 0), (0, 1), (1, 0), (1, 1)):
-            n, body = width - left, _below(table, top)
-            if n < 2 or len(body.rows) != n or (top and left and not _is_counter(rows[0][-n:])):
+    for table, top, left in product((grid, _without_notes(grid)), (0, 1), (0, 1)):
+        header, body = table.rows[0], _below(table, top)
+        if not _holds_matrix(body.rows, left):
+            continue
+        n, ids = len(body.rows), None
+        if left:
+            if top and not _is_counter(header[-n:]):
                 continue
-            if any(len(row) != width for row in body.rows):
-                continue
-            if n <= 3 and not all(_is_zero(row[i + left]) for i, row in enumerate(body.rows)):
-                continue  # A short list of links.
-            ids = None
-            if left:
-                ids = unique_labels([row[0] for row in body.rows], body.lines)
-            elif top and not _is_default(rows[0]):
-                _check_widths(table, width)
-                ids = unique_labels(rows[0], [table.lines[0]] * n)
-            return _matrix(
-                np.array([row[left:] for row in body.rows], dtype=object), body, ids, options
-            )
+            ids = unique_labels([row[0] for row in body.rows], body.lines)
+        elif top and not _is_default(header):
+            _check_widths(table, n)
+            ids = unique_labels(header[:n], [table.lines[0]] * n)
+        return _matrix(
+            np.array([row[left:] for row in body.rows], dtype=object), body, ids, options
+        )
     return None
+
+
+def _holds_matrix(rows: list[list[str]], left: int) -> bool:
+    """Whether the cells from column `left` on are square, and have no labels along an edge."""
+    n = len(rows)
+    if n < 2 or any(len(row) != n + left for row in rows):
+        return False
+    if n <= 3:
+        # Anything else this small is a short list of links.
+        return all(_is_zero(row[i + left]) for i, row in enumerate(rows))
+    edges = rows[0][left:], [row[left] for row in rows]
+    return all(2 * sum(is_number(x) or _is_zero(x) for x in edge) > n for edge in edges)
 
 
 def _is_counter(header: list[str]) -> bool:
