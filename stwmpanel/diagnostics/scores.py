@@ -111,22 +111,25 @@ class Extension:
         rho: Array | float = 0.0,
         lam: Array | float = 0.0,
         phi: Array | float = 0.0,
+        products: Array | None = None,
     ) -> Array:
         """The left-out scores, a row for each draw.
 
         `beta` is (draws, k) or (k,); the rest are (draws,) or numbers. After the first call the
         cost does not depend on N, unless the error filter changes how the effects are removed.
+        `products`, if known, are those of the whitened [Z, lags, Ay, y] with the innovations.
         """
         problem, beta = self.problem, np.atleast_2d(beta)
         sigma2, rho, lam, phi = (np.broadcast_to(v, len(beta)) for v in (sigma2, rho, lam, phi))
         # The weights on the columns [Z, lags, Ay, y] that give the remainder.
         weights = np.zeros((len(beta), self._mean.k + 2))
         weights[:, : problem.k], weights[:, -2], weights[:, -1] = -beta, -rho, 1
-        products = np.empty(weights.shape)
-        pairs, which = np.unique(np.column_stack([lam, phi]), axis=0, return_inverse=True)
-        for i, pair in enumerate(pairs.tolist()):
-            factor, rows = self._whitening.factor(*pair)[0], which.ravel() == i
-            products[rows] = (weights[rows] @ factor.T) @ factor
+        if products is None:
+            products = np.empty(weights.shape)
+            pairs, which = np.unique(np.column_stack([lam, phi]), axis=0, return_inverse=True)
+            for i, pair in enumerate(pairs.tolist()):
+                factor, rows = self._whitening.factor(*pair)[0], which.ravel() == i
+                products[rows] = (weights[rows] @ factor.T) @ factor
         blocks = [products[:, problem.k : -2] / sigma2[:, None]]
         if not problem.lag:
             blocks.append(products[:, -2] / sigma2 - self._lag_mean(float(lam.mean())))
@@ -174,6 +177,10 @@ class Extension:
 
     def moments(self, information: Information) -> Moments:
         """The moments of the left-out scores, once the fitted parameters are allowed for."""
+        return self.projection(information)[1]
+
+    def projection(self, information: Information) -> tuple[Array, Moments]:
+        """The map from all scores but β's to the left-out ones net of the rest, and `moments`."""
         problem, k = self.problem, self.problem.k
         added, linear = self.larger.k - k, information.factor[k:, k:]
         matrices = []
@@ -187,7 +194,7 @@ class Extension:
         left_out = [*range(added), *[added] * (not problem.lag), *[added + 1] * (not problem.error)]
         fitted = [i for i in range(len(matrix)) if i not in left_out]
         scale = np.maximum(matrices[0].diagonal(), 1e-300)
-        return Moments(matrices[0], matrices[1], scale).net_of(left_out, fitted)[1]
+        return Moments(matrices[0], matrices[1], scale).net_of(left_out, fitted)
 
 
 def spanning(dummies: Dummies, columns: Array) -> list[int]:

@@ -123,17 +123,21 @@ class Checks:
             outcomes["pesaran_cd"] = residuals.pesaran_cd(problem, point.phi, shocks)
         return self._assuming(outcomes)
 
-    def _lagrange(self, problem: Problem, point: Point) -> Outcomes:
+    @property
+    def _missing_lags(self) -> Array | None:
+        """The lags of the regressors that the model does not have."""
         design = self.setup.design
         unlagged = [
             j
             for j, name in enumerate(design.names)
             if name not in design.durbin_names and np.ptp(design.X[:, j]) > 0
         ]
-        lags = problem.operator.lag(design.X[:, unlagged]) if unlagged else None
+        return self.setup.problem.operator.lag(design.X[:, unlagged]) if unlagged else None
+
+    def _lagrange(self, problem: Problem, point: Point) -> Outcomes:
         if not problem.operator.lag(np.ones(len(problem.y))).any():
             return {"lm_tests": "W links none of the units."}
-        outcomes = lagrange_tests(problem, point, lags, self._logdet)
+        outcomes = lagrange_tests(problem, point, self._missing_lags, self._logdet)
         if not self.setup.spec.durbin:
             outcomes.setdefault("lm_wx", "No regressor has a lag that adds to the model.")
         return outcomes

@@ -1,0 +1,135 @@
+"""Which errors may be correlated, and the sandwich for an estimator that is linear in them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy import sparse
+
+from stwmpanel.arrays import Array
+from stwmpanel.estimators.ml import fit_least_squares
+from stwmpanel.estimators.problem import Estimate, Problem
+from stwmpanel.linalg.dummies import Dummies, indicators
+from stwmpanel.linalg.qr import invert
+
+KINDS = ("nonrobust", "robust", "cluster", "driscoll-kraay")
+#: With fewer clusters or periods than this, the summary says that intervals run short.
+_FEW = 30
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SandwichEstimate(Estimate):
+    """An estimate with `facts` about its covariance, for the summary."""
+
+    tag: ClassVar[str] = "sandwich"
+
+    facts: dict[str, str] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False)
+class Covariance:
+    """One of `KINDS`. `codes` number each row's cluster or period from 0.
+
+    Periods at the `times` given are correlated up to `maxlags` apart, with Bartlett's weights.
+    """
+
+    kind: str = "nonrobust"
+    codes: Array | None = None
+    times: Array | None = None
+    maxlags: int = 0
+
+    @classmethod
+    def by_unit(cls, dummies: Dummies) -> Covariance:
+        """Clusters of units, which in a cross-section are the rows."""
+        return cls("cluster", dummies.unit_codes) if dummies.T > 1 else cls("robust")
+
+    @cached_property
+    def _members(self) -> sparse.csr_array | None:
+        return None if self.codes is None else sparse.csr_array(indicators(self.codes).T)
+
+    @property
+    def count(self) -> int:
+        """The number of clusters or periods, or 0 if rows are not grouped."""
+        return 0 if self._members is None else int(self._members.shape[0])
+
+    def sums(self, values: Array) -> Array:
+        """The (N, p) values summed within each group."""
+        return values if self._members is None else np.asarray(self._members @ values)
+
+    def spread(self, values: Array) -> Array:
+        """Each group's values on all its rows."""
+        return values if self.codes is None else values[self.codes]
+
+    def meat(self, scores: Array) -> Array:
+        """The estimated variance of the column sums of the (N, p) `scores`."""
+        sums = self.sums(scores)
+        result = sums.T @ sums
+        if self.times is not None:
+            for lag in range(1, len(sums)):
+                weights = 1 - (self.times[lag:] - self.times[:-lag]) / (self.maxlags + 1)
+                if weights.max() <= 0:
+                    break
+                part = (sums[lag:] * weights.clip(0)[:, None]).T @ sums[:-lag]
+                result += part + part.T
+        return np.asarray(result)
+
+    def costly_effects(self, dummies: Dummies) -> int:
+        """The fixed effects that cost a degree of freedom: those not nested in the clusters."""
+        if self.kind != "cluster" or self.codes is None:
+            return dummies.rank
+        units = dummies.unit and nested(dummies.unit_codes, self.codes)
+        periods = dummies.time and nested(dummies.time_codes, self.codes)
+        # One of the nested effects stands for the constant, and is counted.
+        return max(dummies.rank - units * (dummies.n - 1) - periods * (dummies.T - 1), 0)
+
+    def correction(self, dummies: Dummies, k: int, least_squares: bool = False) -> float:
+        """The small-sample factor on `meat`, for k coefficients."""
+        size, free = dummies.size, dummies.size - self.costly_effects(dummies)
+        if self.count:
+            return self.count / (self.count - 1) * (size - 1) / (free - k)
+        return size / (free - k * least_squares)
+
+    def sandwich(self, scores: Array, dummies: Dummies, least_squares: bool = False) -> Array:
+        """The covariance of estimates whose errors are the column sums of `scores`."""
+        return self.correction(dummies, scores.shape[1], least_squares) * self.meat(scores)
+
+    def describe(self, estimate: Estimate, cov: Array) -> dict[str, Any]:
+        """The fields of a `SandwichEstimate` that is `estimate` with this covariance."""
+        facts, notes = dict(getattr(estimate, "facts", {})), estimate.notes
+        groups = "clusters" if self.kind == "cluster" else "periods"
+        if self.kind == "cluster":
+            facts["No. Clusters"] = f"{self.count:,}"
+        elif self.count:
+            facts["Kernel lags"] = str(self.maxlags)
+        if 0 < self.count < _FEW:
+            notes += (f"With only {self.count} {groups}, these intervals tend to be too short.",)
+        return vars(estimate) | {
+            "cov": (cov + cov.T) / 2,
+            "cov_type": self.kind,
+            "df_inference": self.count - 1 if self.count else estimate.df_inference,
+            "facts": facts,
+            "notes": notes,
+        }
+
+
+def nested(inner: Array, outer: Array) -> bool:
+    """Whether rows that share a code in `inner` always share one in `outer`."""
+    owner = np.zeros(inner.max() + 1, dtype=outer.dtype)
+    owner[inner] = outer
+    return bool((owner[inner] == outer).all())
+
+
+def fit_robust_least_squares(
+    problem: Problem, covariance: Covariance, bias_correction: bool = True
+) -> Estimate:
+    """Least squares with a sandwich covariance."""
+    estimate, k = fit_least_squares(problem, bias_correction), problem.k
+    columns = problem.dummies.demean(problem.columns)
+    resid = columns @ np.append(-estimate.beta, 1)
+    root = invert(problem.triangle[:k, :k])
+    scores = (columns[:, :k] * resid[:, None]) @ (root @ root.T)
+    cov = covariance.sandwich(scores, problem.dummies, least_squares=True)
+    return SandwichEstimate(**covariance.describe(estimate, cov))

@@ -1,0 +1,245 @@
+"""A model's equation with its instruments, and what tells whether they are any good."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+
+from stwmpanel.arrays import Array
+from stwmpanel.errors import StwmError, few
+from stwmpanel.estimators.covariance import Covariance, SandwichEstimate
+from stwmpanel.estimators.decorrelation import Transform, decorrelation
+from stwmpanel.estimators.instruments import TwoStage, independent, lag_powers, lengths
+from stwmpanel.estimators.problem import Problem
+from stwmpanel.linalg.qr import invert, triangle
+
+#: The rule of thumb of Staiger and Stock for a first-stage F.
+WEAK = 10.0
+
+
+@dataclass(frozen=True, eq=False)
+class Instruments:
+    """What to instrument, and with what.
+
+    `names` are those of the regressors [Z, Ay], and `endogenous` are positions in Z. The other
+    columns of Z are lagged `order` times, and the user's `external` columns `external_order` times.
+    """
+
+    names: tuple[str, ...]
+    external: Array
+    external_names: tuple[str, ...] = ()
+    endogenous: tuple[int, ...] = ()
+    order: int = 0
+    external_order: int = 0
+    cautions: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class InstrumentedEstimate(SandwichEstimate):
+    """An estimate with its instruments, first stage and over-identification statistics."""
+
+    tag: ClassVar[str] = "instrumented"
+
+    instrumented: tuple[str, ...]
+    #: The instruments that are not regressors, without the redundant ones.
+    excluded: tuple[str, ...]
+    #: Partial F, partial R² and conditional F, a row for each of `instrumented`.
+    strength: Array
+    first_stage_df: int
+    sargan: float
+    hansen: float
+
+
+class Equation:
+    """The columns [exogenous regressors, excluded instruments, endogenous regressors, y]."""
+
+    def __init__(self, problem: Problem, instruments: Instruments) -> None:
+        self.problem, self.instruments = problem, instruments
+        #: Positions among the regressors [Z, Ay].
+        self.endogenous = [*instruments.endogenous, *[problem.k] * problem.lag]
+        exogenous = [j for j in range(problem.k) if j not in instruments.endogenous]
+        blocks, self._names = [], []
+        own_names = [instruments.names[j] for j in exogenous]
+        for columns, names, order in (
+            (problem.Z[:, exogenous], own_names, instruments.order),
+            (instruments.external, instruments.external_names, instruments.external_order),
+        ):
+            blocks.append(lag_powers(problem.operator, columns, order))
+            self._names += ["W." * power + name for power in range(order + 1) for name in names]
+        blocks += [problem.Z[:, instruments.endogenous], *[problem.lagged_y] * problem.lag]
+        self._columns = np.column_stack([*blocks, problem.y])
+        self._included, self._count = len(exogenous), len(self._names)
+        places = np.r_[: self._included, self._count : self._columns.shape[1] - 1]
+        self._regressors = places[np.argsort(exogenous + self.endogenous)]
+
+    @property
+    def endogenous_columns(self) -> Array:
+        return self._columns[:, self._count : -1]
+
+    def _regress(self, transform: Transform, lam: float = 0.0) -> tuple[TwoStage, list[int]]:
+        """2SLS after the error filter and `transform`, without the columns that they remove."""
+        raw, count = self._columns, self._count
+        if lam:
+            raw, filtered = raw.copy(), [*self._regressors, -1]
+            raw[:, filtered] = self.problem.filter(lam, raw[:, filtered])
+        data, norms, used = transform(raw), lengths(raw), self._regressors
+        factor = triangle(data)
+        kept = independent(factor[:count, :count], norms[:count])
+        used = used[independent(triangle(factor[:, used]), norms[used])]
+        factor = triangle(factor[:, [*kept, *used, -1]])
+        return TwoStage(data[:, -1], data.take(used, 1), data.take(kept, 1), factor), kept
+
+    def fit(self, lam: float = 0.0, phi: float = 0.0) -> Stage:
+        """2SLS once the error filter and the effects are taken out, or the reason why it fails."""
+        fit, kept = self._regress(decorrelation(self.problem, lam, phi), lam)
+        excluded = tuple(self._names[j] for j in kept if j >= self._included)
+        stage = Stage(self, fit, excluded)
+        if fit.X.shape[1] < len(self._regressors):
+            raise StwmError("The regressors are collinear once filtered. Try a simpler model.")
+        if len(excluded) < len(self.endogenous) or not fit.identified:
+            raise StwmError(
+                f"The model is not identified: {few(stage.instrumented)} must each be moved by an "
+                f"instrument that is not a regressor, and there are {few(excluded) or 'none'}. "
+                "Add instruments=, or a regressor that varies between neighbours."
+            )
+        if len(kept) >= self.problem.rank:
+            raise StwmError(
+                f"There are as many instruments as free rows, {self.problem.rank:,}. Lower "
+                "w_lags, or use fewer instruments or regressors."
+            )
+        stage.refuse_perfect_instruments()
+        return stage
+
+    def swamy_arora(self) -> float:
+        """σ²_μ/σ² from the residuals of the within and the between regression, each by 2SLS."""
+        units = self.problem.dummies.only(unit=True)
+        n, T = units.n, units.T
+        within = self._regress(units.demean)[0]
+        between = self._regress(lambda v: v.reshape(T, n, -1).mean(0) * math.sqrt(T))[0]
+        free = units.size - n - max(len(self._regressors) - 1, within.X.shape[1])
+        for name, fit, df in (
+            ("within", within, free),
+            ("between", between, n - between.X.shape[1]),
+        ):
+            if df < 1 or fit.H.shape[1] < fit.X.shape[1] or not fit.identified:
+                raise StwmError(
+                    f"The Swamy-Arora variance components need a regression {name} units, for "
+                    "which there are too few rows or instruments. Use fixed effects, or "
+                    'method="ml" without variance_components=.'
+                )
+        ratio = between.resid @ between.resid / (n - between.X.shape[1])
+        ratio /= within.resid @ within.resid / free
+        return max(float(ratio) - 1, 0.0) / T
+
+
+@dataclass(frozen=True, eq=False)
+class Stage:
+    """A 2SLS `fit` of the whole equation, whose last instruments are the `excluded` ones."""
+
+    equation: Equation
+    fit: TwoStage
+    excluded: tuple[str, ...]
+
+    @property
+    def instrumented(self) -> tuple[str, ...]:
+        return tuple(self.equation.instruments.names[j] for j in self.equation.endogenous)
+
+    @cached_property
+    def sigma2(self) -> float:
+        """e′e/(N* − k)."""
+        fit = self.fit
+        return float(fit.resid @ fit.resid / (self.equation.problem.rank - fit.X.shape[1]))
+
+    @cached_property
+    def influence(self) -> Array:
+        """The (N, p) matrix whose transpose takes the errors to those of the estimates."""
+        return np.asarray(self.fit.fitted @ self.fit.bread)
+
+    def refuse_perfect_instruments(self) -> None:
+        """Raise if the instruments hold the response or an endogenous regressor."""
+        q, factor = self.fit.H.shape[1], self.fit.factor
+        places = [*(q + j for j in self.equation.endogenous), -1]
+        for name, place in zip(
+            [*map(repr, self.instrumented), "The response"], places, strict=True
+        ):
+            if np.linalg.norm(factor[q:, place]) <= 1e-11 * np.linalg.norm(factor[:, place]):
+                raise StwmError(
+                    f"{name} is an exact combination of the instruments, so they cannot be "
+                    "exogenous. Take it, and what is made from it, out of instruments=."
+                )
+
+    @cached_property
+    def basis(self) -> Array:
+        """The instruments as orthonormal columns."""
+        return np.asarray(self.fit.H @ self.fit.to_basis)
+
+    def weighting(self, covariance: Covariance) -> Array | None:
+        """A matrix K with K′K the inverse variance of the moments, or None if that is singular."""
+        q = self.fit.H.shape[1]
+        if 0 < covariance.count <= q:
+            return None
+        values, vectors = np.linalg.eigh(covariance.meat(self.basis * self.fit.resid[:, None]))
+        if values[0] <= 1e-11 * values[-1]:
+            return None
+        if not covariance.count:
+            values = values * covariance.correction(self.equation.problem.dummies, 0)
+        return np.asarray((vectors / np.sqrt(values)).T)
+
+    def _hansen(self, covariance: Covariance) -> float:
+        if covariance.kind == "nonrobust":
+            covariance = Covariance.by_unit(self.equation.problem.dummies)
+        root = self.weighting(covariance)
+        return math.nan if root is None else float(triangle(root @ self.fit.explained)[-1, -1] ** 2)
+
+    def _strength(self, df: int) -> Array:
+        """The conditional F is that of Sanderson and Windmeijer (2016)."""
+        q, count = self.fit.H.shape[1], len(self.excluded)
+        columns = self.fit.factor[q - count :, [q + j for j in self.equation.endogenous]]
+        rows = []
+        for j, column in enumerate(columns.T):
+            others = np.delete(columns, j, axis=1)
+            factor = triangle(others[:count], column[:count])
+            rest = column - others @ invert(factor[:-1, :-1]) @ factor[:-1, -1]
+            plain, given = (v[:count] @ v[:count] / (v[count:] @ v[count:]) for v in (column, rest))
+            spare = count - others.shape[1]
+            rows.append([plain * df / count, plain / (1 + plain), given * df / spare])
+        return np.array(rows)
+
+    def report(self, estimate: SandwichEstimate, covariance: Covariance) -> SandwichEstimate:
+        """`estimate` with the evidence on its instruments, if it has any."""
+        problem, fit, instruments = self.equation.problem, self.fit, self.equation.instruments
+        if not self.instrumented:
+            return estimate
+        df = problem.rank - fit.H.shape[1]
+        strength, cautions = self._strength(df), [*instruments.cautions, *estimate.cautions]
+        if idle := [name for name in instruments.external_names if name not in self.excluded]:
+            cautions.append(
+                f"Left out of the instruments, since the regressors, the effects or the other "
+                f"instruments span them: {few(idle, 20)}."
+            )
+        for name, least in zip(self.instrumented, strength[:, [0, 2]].min(1), strict=True):
+            if least < WEAK:
+                cautions.append(
+                    f"The instruments for {name!r} are weak (first-stage F = {least:.2f}, below "
+                    f"{WEAK:g}), so the estimates may be biased and the intervals too short. See "
+                    'first_stage(); try fewer w_lags, other instruments or method="ml".'
+                )
+        if estimate.rho and not problem.operator.admits(estimate.rho):
+            cautions.append(
+                f"rho = {estimate.rho:.6g} lies outside the range in which the model is defined, "
+                'which instruments do not impose. Check the first stage, or use method="ml".'
+            )
+        fields: dict[str, Any] = vars(estimate) | {"cautions": tuple(cautions)}
+        return InstrumentedEstimate(
+            **fields,
+            instrumented=self.instrumented,
+            excluded=self.excluded,
+            strength=strength,
+            first_stage_df=df,
+            sargan=fit.criterion * problem.rank / float(fit.resid @ fit.resid),
+            hansen=self._hansen(covariance),
+        )
