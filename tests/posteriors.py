@@ -33,7 +33,7 @@ def quietly(model, **options):
     """A Bayesian fit whose chains may be too short to pass without a warning."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The chains are too short")
-        return model.fit("bayes", **{"seed": 0, "progress": False} | options)
+        return model.fit(**{"method": "bayes", "seed": 0, "progress": False} | options)
 
 
 def naive(model):

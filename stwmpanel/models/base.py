@@ -173,6 +173,18 @@ class SpatialModel:
             A narrower range for ρ and λ than the one over which the model is defined.
         progress : bool
             Show a bar once work has taken two seconds.
+        cov_kwds : dict, optional
+            For "cluster", ``{"groups": column}``: a name, or values for the rows of the data; by
+            default the unit. For "driscoll-kraay", ``{"maxlags": lags}``.
+        variance_components : {"ml", "swamy-arora"}, optional
+            How the variance of random effects is found. "iv" and "gmm" always use "swamy-arora".
+        endogenous : list of str or formula, optional
+            For "iv" and "gmm": terms of the formula that are correlated with the errors.
+        instruments : list of str, formula, DataFrame or array, optional
+            For "iv" and "gmm": instruments of your own, beside the regressors and their lags.
+        w_lags : int, optional
+            For "iv" and "gmm" with ρ: the powers of A, beyond those in the model, that make
+            instruments. The default is 2.
         draws, tune, chains, seed : int, optional
             For "bayes": each of 4 chains keeps 2,000 draws after 1,000 of tuning, by default.
         priors : dict, optional

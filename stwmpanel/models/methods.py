@@ -7,13 +7,16 @@ from typing import Any
 
 from stwmpanel.errors import StwmError, check_choice, few
 from stwmpanel.estimators.problem import Estimator
-from stwmpanel.models import bayes, likelihood
+from stwmpanel.models import bayes, instruments, likelihood
 from stwmpanel.models.options import FitOptions, Method, check_bounds, check_options
 from stwmpanel.results.setup import Setup
 
 METHODS: dict[str, Method] = {
     "ols": likelihood.OLS,
     "ml": likelihood.ML,
+    "qml": likelihood.QML,
+    "iv": instruments.IV,
+    "gmm": instruments.GMM,
     "bayes": bayes.BAYES,
 }
 _COMMON = ("cov_type", "bias_correction", "logdet", "rho_bounds")
@@ -37,4 +40,5 @@ def prepare(setup: Setup, arguments: dict[str, Any]) -> tuple[Estimator, FitOpti
     options = FitOptions(name, **common, extra=extra)
     options = replace(options, rho_bounds=check_bounds(setup, options.rho_bounds))
     check_options(setup, options, method)
+    options = replace(options, extra=method.copy(setup, options.extra))
     return method.prepare(setup, options), options

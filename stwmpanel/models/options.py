@@ -39,13 +39,15 @@ class Method:
 
     `obstacle` says why the method is not defined for a model, or gives None. `prepare` checks the
     options against the model and returns a picklable function of arrays alone, which simulations
-    call again for each new response.
+    call again for each new response. `copy` detaches the method's own options from the caller's
+    objects, in a form that stays valid on any part of the data.
     """
 
     prepare: Callable[[Setup, FitOptions], Estimator]
     obstacle: Callable[[Setup], str | None] = lambda setup: None
     options: tuple[str, ...] = ()
     results: type[SpatialResults] = SpatialResults
+    copy: Callable[[Setup, Mapping[str, Any]], Mapping[str, Any]] = lambda setup, extra: extra
 
 
 def check_flag(name: str, value: Any) -> bool:

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import math
-import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -13,21 +12,32 @@ import pandas as pd
 from stwmpanel.errors import StwmError, check_number, few
 from stwmpanel.estimators.problem import Estimate, Point
 from stwmpanel.panel.design import Design
-from stwmpanel.panel.formulas import expression
+from stwmpanel.panel.formulas import Factor, expression
 from stwmpanel.results.bayes import BayesResults
 from stwmpanel.results.fit import SpatialResults
+from stwmpanel.results.setup import Setup
 from stwmpanel.studies.process import check_admitted
 
 #: A column is compared with this many lags of the response.
 _LAGS = 12
 
 
-def _built_on_response(design: Design, text: str) -> bool:
-    """Whether an expression uses every column that the response does."""
+def _built_on_response(design: Design, factors: Iterable[Factor]) -> list[str]:
+    """Those of `factors` that use every column that the response does."""
     names = expression(design.recipe.response).variables & set(design.source.labels)
-    return bool(names) and all(
-        re.search(rf"(?<![\w.]){re.escape(n)}(?![\w(])", text) for n in names
-    )
+    return list({f.text: None for f in factors if names and names <= expression(f).variables})
+
+
+def _weights_go_stale(setup: Setup) -> bool:
+    """Whether the time weights use the response in a form other than the model's own."""
+    design, variable = setup.source, getattr(setup.weights.rule, "variable", None)
+    if variable is None or setup.weights.from_response:
+        return False
+    if variable in design.source.labels or variable in design.names:
+        return expression(design.recipe.response).variables & set(design.source.labels) == {
+            variable
+        }
+    return bool(_built_on_response(design, (f for term in design._parse(variable) for f in term)))
 
 
 def _lagged_responses(design: Design) -> list[str]:
@@ -48,7 +58,7 @@ def _lagged_responses(design: Design) -> list[str]:
 def check_simulable(res: SpatialResults, rebuild_time_weights: bool) -> None:
     """Refuse a model whose regressors or weights would have to move with the simulated y."""
     setup, design = res._setup, res._setup.source
-    if endogenous := res._options.get("endog"):
+    if endogenous := res._options.get("endogenous"):
         raise StwmError(
             f"monte_carlo cannot simulate the endogenous regressors ({endogenous}): the model has "
             "no equation for them. Write the whole process yourself, and fit each draw."
@@ -59,19 +69,16 @@ def check_simulable(res: SpatialResults, rebuild_time_weights: bool) -> None:
             f"monte_carlo holds the regressors fixed, but {few(lagged) or 'one of them'} is a lag "
             'of the response. Take it out, and fit sar or sdm with dynamic="time".'
         )
-    factors = dict.fromkeys(factor.text for factor in design.recipe.factors)
-    if derived := [text for text in factors if _built_on_response(design, text)]:
+    if derived := _built_on_response(design, design.recipe.factors):
         raise StwmError(
             f"monte_carlo holds the regressors fixed, but {few(derived)} would change with the "
             f"response {design.y_name!r}. If it may stay fixed, make it a column of the data."
         )
     if any(setup.all_names[j] in setup.spec.dynamics.names for j in setup.dropped):
         raise StwmError("A lag of y was dropped from this model. Fit it with another dynamic=.")
-    variable = getattr(setup.weights.rule, "variable", None)
-    stale = variable and not setup.weights.from_response and _built_on_response(design, variable)
-    if stale and rebuild_time_weights:
+    if rebuild_time_weights and _weights_go_stale(setup):
         raise StwmError(
-            f"The time weights come from {variable!r}, which cannot be worked out from a simulated "
+            f"The time weights {setup.weights.rule!r} cannot be worked out from a simulated "
             f"{design.y_name!r}. Pass rebuild_time_weights=False to hold them fixed, or leave "
             "variable= out of the rule."
         )

@@ -5,6 +5,7 @@ import pandas as pd
 from scipy import stats
 
 import stwmpanel as stp
+from stwmpanel.diagnostics.posterior import posterior_tests
 from stwmpanel.models.methods import prepare
 from stwmpanel.progress import showing
 from tests.designs import KEYS, by_row, decay, draw_panel, lattice
@@ -18,6 +19,15 @@ SAMPLERS = {
     "random normal": ("sem", "random", "normal", {"sigma2_shape": 3, "sigma2_scale": 2}),
     "random t": ("sem", "random", "t", {"sigma2_shape": 3, "sigma2_scale": 2, "nu_lam": 0.2}),
 }
+#: The (model, effects, errors) after which the size of the LM tests is measured.
+NULLS = [
+    ("ols", "none", "normal"),
+    ("sar", "unit", "normal"),
+    ("sem", "none", "normal"),
+    ("sar", "random", "normal"),
+    ("sdm", "none", "normal"),
+    ("ols", "none", "t"),
+]
 
 
 def posterior(setup, y, seed, **options):
@@ -86,9 +96,31 @@ def outliers(replications=60):
     return pd.Series({key: np.sqrt(np.mean(np.square(found))) for key, found in misses.items()})
 
 
+def sizes(model, effects, errors="normal", replications=300):
+    """How often each Bayesian LM test rejects a true model at 5%, at 49 units × 4 periods."""
+    rng, W, rejected = np.random.default_rng(0), by_row(lattice(7)), []
+    truth = {"sar": {"rho": 0.4}, "sem": {"lam": 0.4}, "sdm": {"rho": 0.4, "theta": (0.5, 0)}}
+    data = draw_panel(W, np.eye(4), rng, effects=effects)
+    setup = getattr(stp, model)(FORMULA, data, W, **KEYS, effects=effects)._setup
+    problem, true = setup.problem, truth.get(model, {})
+    beta = [100, 1, -0.5][problem.dummies.unit :] + list(true.get("theta", ()))
+    lags = None if "theta" in true else problem.operator.lag(problem.Z[:, -2:])
+    for seed in range(replications):
+        shocks = rng.standard_t(4, 196) if errors == "t" else rng.normal(size=196)
+        mean = problem.Z @ beta + np.tile(rng.normal(size=49), 4) * (effects != "none")
+        y = mean + problem.operator.solve(true.get("lam", 0.0), shocks)
+        y = problem.operator.solve(true.get("rho", 0.0), y)
+        fit = posterior(setup, y, seed, errors=errors, chains=1, tune=30, draws=100)
+        tests = posterior_tests(setup.with_response(y).problem, fit, lags, "auto")[0]
+        rejected.append({name: test.pvalue < 0.05 for name, test in tests.items()})
+    return pd.DataFrame(rejected).mean()
+
+
 if __name__ == "__main__":
     for sampler in SAMPLERS:
         print(f"calibration, {sampler}:", calibration(sampler).round(3).to_dict(), flush=True)
     for kind in ("normal", "t"):
         print(f"fixed effects, {kind}:", fixed_effects(kind).round(3).to_dict(), flush=True)
     print("outliers:", outliers().round(3).to_dict())
+    for null in NULLS:
+        print("size,", *null, sizes(*null).round(3).to_dict(), flush=True)
