@@ -20,9 +20,9 @@ from stwmpanel.estimators.equation import Equation, Instruments, Stage
 from stwmpanel.estimators.iv import linear_estimate
 from stwmpanel.estimators.noise import Noise
 from stwmpanel.estimators.problem import Estimate, Point, Problem
-from stwmpanel.estimators.sandwich import Expansion, Probes
+from stwmpanel.estimators.sandwich import MEAN_PROBES, Expansion, Probes
 from stwmpanel.linalg.kronecker import KroneckerOperator
-from stwmpanel.linalg.traces import Form, form_traces
+from stwmpanel.linalg.traces import Form
 
 #: How close to a singularity of I − λA the estimate may come.
 _INSIDE = 1 - 1e-4
@@ -80,7 +80,7 @@ class ErrorMoments:
             trace = np.trace(time) * (space.diagonal().sum() - removed.sum() / dummies.n)
             return np.array([dummies.size - dummies.rank, square, trace])
         total = np.zeros(3)
-        for block in Probes(dummies.size, dummies.size, 64):
+        for block in Probes(dummies.size, dummies.size, MEAN_PROBES):
             e = self._clean(lam, block)
             lagged = self._lag(e)
             total += np.vdot(e, e), np.vdot(lagged, lagged), np.vdot(lagged, e)
@@ -197,8 +197,7 @@ def fit_error_gmm(
     through_first = decorrelation(problem, phi=start)(first.influence[:, equation.endogenous])
     expansion = _expand(stage, estimate, moments, through_first)
     if covariance.kind == "nonrobust":
-        traces = form_traces(expansion.forms, expansion.noise.size)
-        cov = expansion.identical(traces, traces.covariance, estimate.sigma2)
+        cov = expansion.identical(estimate.sigma2)
     else:
         cov = expansion.robust(covariance)
         note = (
@@ -219,4 +218,4 @@ def _expand(stage: Stage, point: Point, moments: ErrorMoments, through_first: Ar
     linear = np.column_stack([decorrelation(problem, lam, point.phi)(stage.influence), shift])
     loadings = np.eye(linear.shape[1])[:, -1:]
     forms = [moments.form(lam, weights, noise)]
-    return Expansion(problem, point, noise, noise.gather(linear), forms, loadings)
+    return Expansion(problem, point, noise, noise.gather(linear), forms, loadings, symmetric=True)

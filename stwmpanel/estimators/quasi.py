@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 from functools import cache
+from typing import Any
 
 import numpy as np
 
@@ -100,7 +101,7 @@ def _expand(actual: Information, influence: Array) -> Expansion:
 def _with_cumulants(estimate: Estimate, expansion: Expansion, actual: Information) -> Estimate:
     problem = actual.problem
     skewness, kurtosis = shock_cumulants(problem, estimate)[0]
-    fields = vars(estimate) | {
+    fields: dict[str, Any] = vars(estimate) | {
         "method": "qml",
         "label": "Quasi-maximum likelihood",
         "facts": {"Skewness": f"{skewness:.3f}", "Excess kurtosis": f"{kurtosis:.3f}"},
@@ -110,7 +111,7 @@ def _with_cumulants(estimate: Estimate, expansion: Expansion, actual: Informatio
         return SandwichEstimate(**fields | {"notes": (*estimate.notes, note)})
     normal = actual.variance.copy()
     normal[0, 0] -= actual.factor[-1, -1] ** 2 * problem.lag
-    cov = expansion.identical(actual.traces, normal, expansion.sigma2)
+    cov = expansion.identical(expansion.sigma2, normal)
     return SandwichEstimate(**fields | {"cov": cov, "cov_type": "qml"})
 
 

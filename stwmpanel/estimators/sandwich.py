@@ -20,13 +20,15 @@ from stwmpanel.estimators.decorrelation import Transform, decorrelation
 from stwmpanel.estimators.noise import Noise
 from stwmpanel.estimators.problem import Point, Problem
 from stwmpanel.linalg.moments import signs
-from stwmpanel.linalg.traces import Form, Traces
+from stwmpanel.linalg.traces import Form
 from stwmpanel.progress import track
 
 #: Every column is taken while columns × rows is at most this.
 _EXACT_ENTRIES = 5e6
-#: Groups × probes for the terms between clusters, whose sum is then known to about 0.5%.
-_SAMPLED_GROUPS = 1e5
+#: Otherwise this many random signs give a sum of squares to about 0.5%.
+_SAMPLED_ENTRIES = 1e5
+#: The mean of a form from this many probes adds at most 1/64 to its variance.
+MEAN_PROBES = 64
 _TOLERANCE = 1e-10
 
 
@@ -62,7 +64,7 @@ class Expansion:
     """Estimates whose errors are `linear`′w + `loadings`·(w′F·w less its mean, for F in `forms`).
 
     w are the shocks of `noise`, each of variance σ². For p estimates and m forms, `linear` is
-    (len(w), p) and `loadings` is (p, m).
+    (len(w), p) and `loadings` is (p, m). If the forms are `symmetric`, half the work is spared.
     """
 
     problem: Problem
@@ -71,6 +73,7 @@ class Expansion:
     linear: Array
     forms: Sequence[Form]
     loadings: Array
+    symmetric: bool = False
 
     @cached_property
     def _shocks(self) -> Array:
@@ -81,31 +84,6 @@ class Expansion:
     def sigma2(self) -> float:
         return float(self._shocks @ self._shocks / self.problem.rank)
 
-    def identical(self, traces: Traces, normal: Array, sigma2: float) -> Array:
-        """The covariance for shocks of one distribution, whatever its skewness and kurtosis.
-
-        `normal` is the covariance of the forms in standard normal shocks.
-        """
-        own, effects = shock_cumulants(self.problem, self.point)
-        rows, diagonal = len(self.problem.y), traces.diagonal
-        skewness = np.repeat([own[0], effects[0]], [rows, self.noise.size - rows])
-        between = diagonal[:, rows:] @ diagonal[:, rows:].T
-        quadratic = normal + own[1] * (traces.diagonal_cross - between) + effects[1] * between
-        mixed = sigma2**1.5 * self.loadings @ (diagonal * skewness) @ self.linear
-        result = sigma2 * self.linear.T @ self.linear + mixed + mixed.T
-        return np.asarray(result + sigma2**2 * self.loadings @ quadratic @ self.loadings.T)
-
-    @cached_property
-    def _root(self) -> Transform:
-        return decorrelation(self.problem, self.point.lam, self.point.phi)
-
-    def _to_rows(self, shocks: Array) -> Array:
-        """A rotation that folds the random effects into the rows, so that rows can be grouped."""
-        return self._root(self.noise.spread(shocks)) if self.problem.random else shocks
-
-    def _from_rows(self, rows: Array) -> Array:
-        return self.noise.gather(self._root(rows)) if self.problem.random else rows
-
     @cached_property
     def _mix(self) -> Array:
         """Orthonormal combinations of the forms, as few as `loadings` needs."""
@@ -115,67 +93,100 @@ class Expansion:
         _, sizes, basis = np.linalg.svd(rows / np.abs(rows).max(1)[:, None], full_matrices=False)
         return np.asarray(basis[sizes > 1e-10])
 
-    def _apply(self, rows: Array, symmetric: bool) -> Array:
-        """Each combination in `_mix`, or its symmetric part, times the (N, b) `rows`."""
-        shocks = self._from_rows(rows)
-        result = np.zeros((len(self._mix), *shocks.shape))
-        sides = (False, True) if symmetric else (False,)
-        for form, weights in zip(self.forms, self._mix.T / len(sides), strict=True):
-            for transpose in sides:
-                result += weights[:, None, None] * form(shocks, transpose, _TOLERANCE)
-        return np.array([self._to_rows(part) for part in result]) if self.problem.random else result
+    def _apply(self, shocks: Array, symmetrize: bool = False) -> Array:
+        """Each combination in `_mix`, or its symmetric part, times the columns `shocks`."""
+        sides = (False, True) if symmetrize and not self.symmetric else (False,)
+        images = [form(shocks, side, _TOLERANCE) for side in sides for form in self.forms]
+        return np.tensordot(np.tile(self._mix, len(sides)) / len(sides), images, 1)
+
+    def identical(self, sigma2: float, normal: Array | None = None) -> Array:
+        """The covariance for shocks of one distribution, whatever its skewness and kurtosis.
+
+        `normal` is the covariance of the forms in standard normal shocks, if it is known.
+        """
+        if not np.isfinite(self.loadings).all():
+            return np.full((len(self.loadings),) * 2, np.nan)
+        own, effects = shock_cumulants(self.problem, self.point)
+        rows, size, lift = len(self.problem.y), self.noise.size, self.loadings @ self._mix.T
+        diagonal, rest, noise = _split(lambda block: self._apply(block, normal is None), size, size)
+        squares, between = diagonal.T @ diagonal - noise, diagonal[rows:].T @ diagonal[rows:]
+        quadratic = 2 * (squares + rest) if normal is None else self._mix @ normal @ self._mix.T
+        quadratic += own[1] * (squares - between) + effects[1] * between
+        skewness = np.repeat([own[0], effects[0]], [rows, size - rows])
+        mixed = sigma2**1.5 * lift @ (diagonal.T * skewness) @ self.linear
+        result = sigma2 * self.linear.T @ self.linear + mixed + mixed.T
+        return np.asarray(result + sigma2**2 * lift @ quadratic @ lift.T)
+
+    @cached_property
+    def _root(self) -> Transform:
+        return decorrelation(self.problem, self.point.lam, self.point.phi)
+
+    def _to_rows(self, shocks: Array) -> Array:
+        """A rotation that folds the random effects into the rows, so that rows can be grouped."""
+        return self._root(self.noise.spread(shocks)) if self.problem.random else shocks
+
+    def _apply_to_rows(self, rows: Array, symmetrize: bool = False) -> Array:
+        if not self.problem.random:
+            return self._apply(rows, symmetrize)
+        images = self._apply(self.noise.gather(self._root(rows)), symmetrize)
+        return np.array([self._to_rows(image) for image in images])
 
     def _means(self) -> Array:
         """The (N, c) share of each row in the mean of each combination."""
         size = len(self.problem.y)
-        parts = (
-            np.einsum("cib,ib->ic", self._apply(block, False), block)
-            for block in Probes(size, size, 64)
-        )
-        return np.asarray(self.sigma2 * sum(parts))
+        return self.sigma2 * _split(self._apply_to_rows, size, size, MEAN_PROBES)[0]
 
     def robust(self, covariance: Covariance) -> Array:
         """The covariance for shocks that are independent only between groups."""
-        dummies, resid = self.problem.dummies, self._to_rows(self._shocks)
-        scores = self._to_rows(self.linear) * resid[:, None]
         if not np.isfinite(self.loadings).all():
             return np.full((len(self.loadings),) * 2, np.nan)
+        dummies, resid = self.problem.dummies, self._to_rows(self._shocks)[:, None]
+        scores, lift = self._to_rows(self.linear) * resid, self.loadings @ self._mix.T
         if not len(self._mix):
             return covariance.sandwich(scores, dummies)
-        lift = self.loadings @ self._mix.T
-        if covariance.times is not None:
-            # Each pair of errors is credited to its later period, so the kernel sees them all.
-            quadratic = self._apply(resid[:, None], False)[..., 0].T * resid[:, None]
-            scores = scores + (quadratic - self._means()) @ lift.T
-            return covariance.sandwich(scores - scores.mean(0), dummies)
+        if covariance.times is None:
+            return self._clustered(covariance, resid, scores, lift)
+        # Each pair of errors is credited to its later period, so the kernel sees them all.
+        quadratic = self._apply_to_rows(resid)[..., 0].T * resid - self._means()
+        scores = scores + quadratic @ lift.T
+        return covariance.sandwich(scores - scores.mean(0), dummies)
+
+    def _clustered(self, covariance: Covariance, resid: Array, scores: Array, lift: Array) -> Array:
+        """With C_gh = e_g′F_gh·e_h for a symmetric F, C's diagonal joins each cluster's score.
+
+        The rest is uncorrelated with those, and has the variance 2·Σ C_gh² over g ≠ h.
+        """
+        dummies, codes = self.problem.dummies, covariance.codes
         # Demeaning shrinks each residual, and so a product of two residuals twice.
         shrink = 1 - covariance.costly_effects(dummies) / dummies.size
-        own, pairs = _pairs(self._apply, resid / math.sqrt(shrink), covariance)
-        if covariance.codes is not None and not nested(covariance.codes, dummies.unit_codes):
-            own = own - covariance.sums(self._means())
-        sizes = covariance.sums(np.ones((dummies.size, 1)))
-        own = own - sizes * own.sum(0) / dummies.size
+
+        def pairs(block: Array) -> Array:
+            images = self._apply_to_rows(resid * covariance.spread(block), True) * (resid / shrink)
+            return images if codes is None else np.array([covariance.sums(v) for v in images])
+
+        own, rest, noise = _split(pairs, covariance.count or dummies.size, dummies.size)
+        if codes is not None and not nested(codes, dummies.unit_codes):
+            own = own - covariance.sums(self._means())  # these grow with the cluster
+        own = own - covariance.sums(np.ones((dummies.size, 1))) * own.sum(0) / dummies.size
         sums = covariance.sums(scores) / math.sqrt(shrink) + own @ lift.T
         correction = covariance.correction(dummies, len(lift)) * shrink
-        return np.asarray(correction * (sums.T @ sums + lift @ pairs @ lift.T))
+        return np.asarray(correction * (sums.T @ sums + lift @ (2 * rest - noise) @ lift.T))
 
 
-def _pairs(
-    apply: Callable[[Array, bool], Array], resid: Array, covariance: Covariance
-) -> tuple[Array, Array]:
-    """Split e′S·e into its terms within each group, and the variance of those between groups.
+def _split(
+    apply: Callable[[Array], Array], size: int, rows: int, least: int = 8
+) -> tuple[Array, Array, Array]:
+    """Of c matrices: their (size, c) diagonals, and the (c, c) inner products of the rest.
 
-    With C_gh = e_g′S_gh·e_h, these are the diagonal of C and 2·Σ C_gh² over g ≠ h.
+    The third result is what the noise of sampling adds to the inner products of the diagonals.
     """
-    groups = covariance.count or len(resid)
-    probes = Probes(groups, len(resid), max(8, math.ceil(_SAMPLED_GROUPS / groups)))
-    own, squares, column = np.zeros((1, 1)), np.zeros((1, 1)), resid[:, None]
+    probes = Probes(size, rows, max(least, math.ceil(_SAMPLED_ENTRIES / size)))
+    diagonal, squares = np.zeros((2, 1, 1))
     for block in probes:
-        images = apply(column * covariance.spread(block), True) * column
-        images = np.array([covariance.sums(image) for image in images])
-        own = own + np.einsum("cgb,gb->gc", images, block)
+        images = apply(block)
+        diagonal = diagonal + np.einsum("cib,ib->ic", images, block)
         flat = images.reshape(len(images), -1)
         squares = squares + flat @ flat.T
-    # The second term makes up for the sampling noise in `own`, wherever that is squared.
-    factor = 2 if probes.exact else 2 + 1 / (probes.wanted - 1)
-    return own, factor * (squares - own.T @ own)
+    rest = squares - diagonal.T @ diagonal
+    noise = rest * (0 if probes.exact else 1 / (probes.wanted - 1))
+    return diagonal, rest + noise, noise
