@@ -181,12 +181,13 @@ class Checks:
         point = Likelihood(problem, problem.dummies, self._logdet).maximize().point
         return lagrange_tests(problem, point, lags, self._logdet)
 
-    def variances(self, quick: bool = False) -> Outcomes:
-        """The tests for heteroskedasticity; with `quick`, only Breusch and Pagan's."""
+    def variances(self, shocks: Array, quick: bool = False) -> Outcomes:
+        """The tests on the fit's innovations, `shocks`; with `quick`, only Breusch and Pagan's."""
         if self.endogenous:
             return dict.fromkeys(VARIANCES, _ENDOGENOUS)
         problem, point = self.setup.problem, self._default if self.biased else self.estimate
-        arguments = problem, point.phi, innovations(problem, point), problem.Z[:, : self._static]
+        shocks = innovations(problem, point) if self.biased else shocks
+        arguments = problem, point.phi, shocks, problem.Z[:, : self._static]
         outcomes = {"breusch_pagan": residuals.breusch_pagan(*arguments)}
         if not quick:
             outcomes["white"] = residuals.white(*arguments)

@@ -102,7 +102,7 @@ class Diagnostics(Summaries):
         return replace(found, notes=tuple(notes))
 
     def heteroskedasticity_tests(self) -> pd.DataFrame:
-        """``breusch_pagan`` and ``white``: whether the innovations' variance follows the regressors.
+        """``breusch_pagan`` and ``white``: whether the error variance follows the regressors.
 
         Both are N·R² from a regression of the squared innovations, in the form that needs no
         normality, and allow for what removing the effects does to those squares. White's adds the
@@ -116,7 +116,7 @@ class Diagnostics(Summaries):
         >>> res.heteroskedasticity_tests()["statistic"].round(2).tolist()
         [7.22, 19.95]
         """
-        frame = self._frame(self._checks.variances())
+        frame = self._frame(self._checks.variances(self._innovations))
         self._warn_if_unsettled()
         return frame
 
@@ -192,7 +192,7 @@ class Diagnostics(Summaries):
         except StwmError:
             spatial = checks.spatial()
         self._warn_if_unsettled()
-        others = checks.variances() | checks.effects() | checks.exogeneity()
+        others = checks.variances(self._innovations) | checks.effects() | checks.exogeneity()
         return as_frame(spatial | others | self._instrument_tests())
 
     @cached_property
@@ -210,8 +210,8 @@ class Diagnostics(Summaries):
         ):
             if checks.nests or (small and checks.at_maximum and not checks.robust):
                 outcomes |= checks.spatial(quick=True)
-            if small and not checks.robust:
-                outcomes |= checks.variances(quick=True)
+            if not checks.robust:
+                outcomes |= checks.variances(self._innovations, quick=True)
         return {
             name: test
             for name, test in outcomes.items()

@@ -119,7 +119,7 @@ def _check_pair(fixed: Any, random: Any) -> None:
     if lacks := lacks + [kind for kind, absent in kinds.items() if absent]:
         raise StwmError(
             f"The first fit lacks the second's {few(lacks)}, so it is not the one that is valid "
-            "more widely. Pass the consistent fit (fixed effects) first and the efficient one second."
+            "more widely. Pass the consistent fit (fixed effects) first, then the efficient one."
         )
 
 
