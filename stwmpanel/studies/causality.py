@@ -41,6 +41,18 @@ def _shared_periods(index: pd.Index, cause: pd.Series, effect: pd.Series) -> Per
     return periods.take(slice(places.min(), places.max() + 1))
 
 
+def _refuse_skipped(name: str, other: str, own: pd.Index, used: pd.Index) -> None:
+    """Refuse periods of one series that lie among those in use, and would be passed over."""
+    labels = order_periods(own)
+    places = labels.labels.get_indexer(used)
+    between = labels.labels[places.min() : places.max() + 1].difference(used)
+    if labels.ordered and len(between):
+        raise StwmError(
+            f"{name} has periods that {other} lacks: {few(between)}. Pass both for the same "
+            f"periods, as in {name}.loc[{other}.index]."
+        )
+
+
 def _aligned(cause: Any, effect: Any) -> tuple[Array, Array]:
     series = {"cause": _by_period("cause", cause), "effect": _by_period("effect", effect)}
     # The order of an ordered categorical lives in the index as it was given.
@@ -55,6 +67,8 @@ def _aligned(cause: Any, effect: Any) -> tuple[Array, Array]:
             f"The periods that both series have are unevenly spaced after "
             f"{few(periods.labels[uneven])}, so lags differ in length. Use an even stretch."
         )
+    for name, other in (("cause", "effect"), ("effect", "cause")):
+        _refuse_skipped(name, other, series[name].index, periods.labels)
     x, y = (values.reindex(periods.labels).to_numpy() for values in series.values())
     for name, values in zip(series, (x, y), strict=True):
         if not np.isfinite(values).all():

@@ -65,7 +65,7 @@ def _grouped(messages: Mapping[Hashable, Iterable[str]]) -> list[str]:
         names = "; ".join(map(label_text, list(texts)[:8]))
         more = f" and {len(texts) - 8:,} more" * (len(texts) > 8)
         first = " (figures of the first)" * (len(set(texts.values())) > 1)
-        lines.append(f"{names}{more}{first}: {next(iter(texts.values()))}")
+        lines.append(f"For {names}{more}{first}: {next(iter(texts.values()))}")
     return lines
 
 

@@ -186,8 +186,11 @@ def _from_column(design: Design, name: Any) -> pd.Series:
     return pd.Series(values[first], index=panel.units)
 
 
-def _from_series(groups: pd.Series, units: pd.Index) -> dict[Hashable, pd.Index]:
-    if not groups.index.is_unique:
+def _from_series(groups: pd.Series, design: Design) -> dict[Hashable, pd.Index]:
+    units, rows = design.panel.units, design.source.frame.index
+    # Row numbers can pass for numbered units.
+    by_row = len(rows) > design.source.grid.n and groups.index.equals(rows)
+    if by_row or not groups.index.is_unique:
         raise StwmError(
             "A Series of groups needs one entry for each unit, indexed by unit. For a column of "
             "the data, pass its name."
@@ -251,7 +254,7 @@ def by_group(
     if isinstance(groups, str):
         groups, name = _from_column(design, groups), groups
     if isinstance(groups, pd.Series):
-        members = _from_series(groups, design.panel.units)
+        members = _from_series(groups, design)
     elif isinstance(groups, Mapping) and groups:
         members = _from_mapping(groups, design)
     else:
