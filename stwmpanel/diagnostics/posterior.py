@@ -17,6 +17,7 @@ from stwmpanel.diagnostics.outcomes import Outcome, Outcomes, chi_squared
 from stwmpanel.diagnostics.scores import Extension
 from stwmpanel.estimators.bayes.posterior import Posterior
 from stwmpanel.estimators.bayes.surface import Surface, surface_axes
+from stwmpanel.estimators.information import Information
 from stwmpanel.estimators.likelihood import Likelihood
 from stwmpanel.estimators.problem import Point, Problem
 from stwmpanel.linalg.qr import invert
@@ -32,14 +33,14 @@ def posterior_tests(
     if posterior.student:
         excess = _excess_variance(problem, centre)
         centre = replace(centre, sigma2=centre.sigma2 * excess, phi=centre.phi / excess)
-        draws |= {"sigma2": draws["sigma2"] * excess, "phi": draws["phi"] / excess}
+        draws["phi"] = draws["phi"] * draws["sigma2"] / centre.sigma2
+        draws["sigma2"] = np.full(len(draws["phi"]), centre.sigma2)
     extension = Extension(problem, lags, logdet)
     information = extension.information(centre)
     lift, moments = extension.projection(information)
-    scores, k = _all_scores(extension, draws, logdet), problem.k
-    through_beta = scores[:, :k] @ invert(information.factor[:k, :k]) @ information.factor[:k, k:]
-    scores[:, k : len(information.factor)] -= through_beta
-    net = scores[:, k:] @ lift.T
+    scores = _all_scores(extension, draws, logdet)
+    gaps = np.column_stack([draws["beta"] - centre.beta, draws["rho"] - centre.rho])
+    net = _free_of_beta(problem, information, scores, gaps) @ lift.T
     outcomes, statistics = score_tests(extension, net[0], moments), {}
     for name, test in outcomes.items():
         if isinstance(test, Outcome):
@@ -49,6 +50,25 @@ def posterior_tests(
             statistics[name] = np.asarray(moments.statistic(net, *groups))
             outcomes[name] = chi_squared(statistics[name].mean(), int(test.df), test.null)
     return outcomes, statistics
+
+
+def _free_of_beta(problem: Problem, information: Information, scores: Array, gaps: Array) -> Array:
+    """The scores after β's, less their regression on β's. `gaps` are (β, ρ) less their means.
+
+    The regression for ρ depends on E(Ay), and follows it from draw to draw. The scores for ρ and λ
+    then share their noise, which would otherwise swamp the robust tests where the two are alike.
+    """
+    k, point, factor = problem.k, information.point, information.factor
+    inverse = invert(factor[:k, :k])
+    standard, rest = scores[:, :k] @ inverse, scores[:, k:].copy()
+    rest[:, : len(factor) - k] -= standard @ factor[:k, k:]
+    if k:
+        columns = problem.dummies.demean(np.column_stack([problem.Z, problem.lagged_y]))
+        spilled = problem.operator.spill(point.rho, columns)
+        whitened = information.noise.whiten(problem.filter(point.lam, spilled))
+        change = (information.linear[:, :k] @ inverse).T @ whitened / point.sigma2
+        rest[:, len(factor) - k - 1] -= ((standard @ change) * gaps).sum(1)
+    return rest
 
 
 def _excess_variance(problem: Problem, point: Point) -> float:
@@ -78,12 +98,11 @@ def _scores(extension: Extension, surface: Surface, size: int, draws: dict[str, 
     problem, variance = extension.problem, draws["sigma2"]
     axes, k, count = surface_axes(problem, draws), problem.k, len(variance)
     weights = np.zeros((count, extension.larger.k + 2, 1))
-    weights[:, :k, 0], weights[:, -1] = -draws["beta"], 1
+    weights[:, :k, 0], weights[:, -2, 0], weights[:, -1] = -draws["beta"], -draws["rho"], 1
 
     def evaluate(points: dict[str, Array]) -> tuple[Array, Array, Array]:
-        """R, R times the weights that give the innovations, and the log-likelihood."""
+        """R, R·weights, and the log-likelihood for the same `weights`."""
         factor, constant = surface(points)
-        weights[:, -2, 0] = -points["s"] if problem.lag else 0
         rest = (factor @ weights)[:, :, 0]
         return factor, rest, constant - (rest**2).sum(1) / (2 * variance)
 
@@ -97,7 +116,10 @@ def _scores(extension: Extension, surface: Surface, size: int, draws: dict[str, 
     products = (rest[:, None] @ factor)[:, 0]
     left_out = extension.scores(**draws, products=products)
     columns = [products[:, :-2] / variance[:, None]]
-    columns.append(slope("s") if problem.lag else left_out[:, extension.parts["lag"]])
+    if problem.lag:
+        columns.append(products[:, -2] / variance + slope("s"))
+    else:
+        columns.append(left_out[:, extension.parts["lag"]])
     columns.append(slope("s") if problem.error else left_out[:, extension.parts["error"]])
     if problem.random:
         columns.append(slope("t") * problem.dummies.T / 2 * np.exp(-2 * axes["t"]))

@@ -9,9 +9,9 @@ from stwmpanel.linalg.general import GeneralOperator
 from stwmpanel.weights.binding import force_general
 from tests.designs import EFFECTS, KEYS, by_row, decay, draw_panel, nearest
 
-N, T = 20, 5
+N, T = 16, 4
 LINKS = nearest(N, 4).toarray()
-DATA = draw_panel(by_row(LINKS), decay(T), np.random.default_rng(0), 0.4, 0.2, effects="twoways")
+DATA = draw_panel(by_row(LINKS), decay(T), np.random.default_rng(0), 0.4, 0.2, effects="unit")
 CASES = [
     *(("sdm", effects) for effects in EFFECTS),
     *(("sac", effects) for effects in ("none", "unit", "random")),

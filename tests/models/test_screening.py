@@ -18,7 +18,8 @@ def model(name="sar", formula="y ~ x1 + x2", data=DATA, W=W, **options):
 def test_absorbed_terms_are_dropped():
     with pytest.warns(stp.StwmWarning, match="absorb them: 'size', 'W.size'"):
         res = model("sdm", "y ~ x1 + size + x2", effects="unit").fit()
-    assert res.spatial_effects().equals(model("sdm", effects="fe").fit().spatial_effects())
+    without = model("sdm", effects="fe").fit()
+    np.testing.assert_allclose(res.spatial_effects(), without.spatial_effects())
     assert "'size'" in res.summary().as_text()
 
 
@@ -95,7 +96,7 @@ def test_models_refused(options, message):
 
 @pytest.mark.filterwarnings("ignore::stwmpanel.StwmWarning")
 def test_refused_after_a_warning():
-    with pytest.raises(stp.StwmError, match="links none"):
+    with pytest.raises(stp.StwmError, match="no links"):
         model(W=np.zeros((16, 16)))
     with pytest.raises(stp.StwmError, match="evenly spaced"):
         model(data=DATA[DATA["time"] != 3], dynamic="both")

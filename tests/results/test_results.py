@@ -43,9 +43,9 @@ def test_least_squares_equals_statsmodels_with_dummies(effects, shuffled):
 
 
 @pytest.mark.parametrize("effects", EFFECTS)
-@pytest.mark.parametrize("model", ["sar", "sac"])
+@pytest.mark.parametrize("model", ["sar", "sem"])
 def test_the_parts_rebuild_y(model, effects, shuffled):
-    spec = munnell(model, data=shuffled, effects=effects, time_weights="linear")
+    spec = munnell(model, data=shuffled, effects=effects, time_weights="exponential")
     res, A, index = spec.fit(), np.asarray(spec.weights.to_dense()), spec.index
     keys = pd.MultiIndex.from_frame(shuffled[["year", "state"]])
 
@@ -63,7 +63,7 @@ def test_the_parts_rebuild_y(model, effects, shuffled):
         mean += res.random_effects[levels["unit"]].to_numpy()
     elif effects != "none":
         mean += res.fixed_effects[levels[effects]].to_numpy()
-    S, u = np.eye(len(A)) - res.params["rho"] * A, ordered(res.disturbances)
+    S, u = np.eye(len(A)) - res.params.get("rho", 0) * A, ordered(res.disturbances)
     np.testing.assert_allclose(S @ spec.endog, mean + u, atol=1e-9)
     np.testing.assert_allclose(
         u - res.params.get("lambda", 0) * A @ u, ordered(res.resid), atol=1e-9

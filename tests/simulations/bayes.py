@@ -22,6 +22,7 @@ SAMPLERS = {
 #: The (model, effects, errors) after which the size of the LM tests is measured.
 NULLS = [
     ("ols", "none", "normal"),
+    ("slx", "none", "normal"),
     ("sar", "unit", "normal"),
     ("sem", "none", "normal"),
     ("sar", "random", "normal"),
@@ -99,7 +100,8 @@ def outliers(replications=60):
 def sizes(model, effects, errors="normal", replications=300):
     """How often each Bayesian LM test rejects a true model at 5%, at 49 units × 4 periods."""
     rng, W, rejected = np.random.default_rng(0), by_row(lattice(7)), []
-    truth = {"sar": {"rho": 0.4}, "sem": {"lam": 0.4}, "sdm": {"rho": 0.4, "theta": (0.5, 0)}}
+    truth = {"sar": {"rho": 0.4}, "sem": {"lam": 0.4}, "slx": {"theta": (0.5, 0)}}
+    truth["sdm"] = truth["sar"] | truth["slx"]
     data = draw_panel(W, np.eye(4), rng, effects=effects)
     setup = getattr(stp, model)(FORMULA, data, W, **KEYS, effects=effects)._setup
     problem, true = setup.problem, truth.get(model, {})
