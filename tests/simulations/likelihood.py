@@ -70,7 +70,7 @@ def unbalanced(name="sar", timed=None, replications=1000):
 
 
 def changing(replications=1000):
-    """49 units whose 4 nearest neighbours are drawn afresh in each of 6 periods; two-way effects."""
+    """49 units with 4 nearest neighbours drawn afresh in each of 6 periods; two-way effects."""
     rng, spaces = np.random.default_rng(0), {t: nearest(49, 4, seed=t) for t in range(6)}
     data = regressors(spaces[0], 6, "twoways", rng)
     model = stp.sar("y ~ x1 + x2", data, spaces, **KEYS, effects="twoways")
@@ -79,7 +79,7 @@ def changing(replications=1000):
 
 
 def dynamic(effects="unit", replications=1000, tau=0.4):
-    """7 × 7 rook lattice, T = 20 after the first period, η = 0.1, ρ = 0.3, from the steady state."""
+    """7 × 7 rook lattice, T = 20 after the first period, η = 0.1, ρ = 0.3, after a burn-in."""
     rng, links, burn = np.random.default_rng(0), lattice(7), 30
     data, W = regressors(links, burn + 21, effects, rng), by_row(links).toarray()
     means, inverse = data["mean"].to_numpy().reshape(-1, 49), np.linalg.inv(np.eye(49) - 0.3 * W)
