@@ -97,7 +97,7 @@ def plot_links(
         )
         for label, point in zip(ids[counts == 0][:_NAMED], xy[counts == 0], strict=False):
             _name(ax, label, point)
-        ax.legend(frameon=False)
+        ax.legend()
     ax.set(xlabel=across, ylabel=up, title="Links between neighbours", aspect=stretch)
     return ax
 
@@ -165,7 +165,7 @@ def plot_autocorrelation(
             if which.any():
                 label = f"p {sign} {alpha:g}"
                 ax.scatter(x[which], y[which], c=face, edgecolors=colour, zorder=3, label=label)
-        ax.legend(frameon=False)
+        ax.legend()
     ax.set(ylabel=TITLES[statistic], title="Spatial autocorrelation over time")
     return ax
 

@@ -151,6 +151,13 @@ def test_unlabelled_tables(read, text):
     assert_array_equal(read(text).to_dense(), MATRIX)
 
 
+@pytest.mark.parametrize(("zero", "scale"), [("0", 1), ("0", 0.3), ("", 0.3)])
+def test_a_symmetric_matrix_is_not_taken_for_labels(read, zero, scale):
+    km = scale * abs(np.subtract.outer([0, 12, 47, 81], [0, 12, 47, 81]))
+    text = "\n".join(",".join(str(x or zero) for x in row) for row in km.tolist())
+    assert_array_equal(read(text).to_dense(), km)
+
+
 def test_names_that_r_made_of_the_labels(read):
     W = read('"","X06","New.York"\n"New York",1,0\n"06",0,2\n')
     check(W, [[0, 1], [2, 0]], ["New York", "06"])

@@ -134,8 +134,11 @@ def _column_labels(grid: Grid, start: int) -> list[str] | None:
     if len(set(top)) < max(2, 0.75 * len(top)) or (is_number(corner) and number(corner) != 0):
         return None
     exact = len(set(map(loose_key, top)) & set(map(loose_key, side)) - {""})
+    # The first row and column of a symmetric matrix agree too, as labels do.
+    if not corner and not any(body[0][1:2]) and any(number(label) % 1 > 0 for label in top):
+        return None
     if is_number(corner):
-        if exact == len(top) == len(body):
+        if exact == len(top) == len(body) and top == [str(i + 1) for i in range(exact)]:
             raise fail(
                 grid.lines[start],
                 "the first row and column could be labels or weights. If they are labels, empty "
