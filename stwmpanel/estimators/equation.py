@@ -120,7 +120,7 @@ class Equation:
         n, T = units.n, units.T
         within = self._regress(units.demean)[0]
         between = self._regress(lambda v: v.reshape(T, n, -1).mean(0) * math.sqrt(T))[0]
-        free = units.size - n - max(len(self._regressors) - 1, within.X.shape[1])
+        free = units.size - n - within.X.shape[1]
         for name, fit, df in (
             ("within", within, free),
             ("between", between, n - between.X.shape[1]),

@@ -108,11 +108,12 @@ def _with_cumulants(estimate: Estimate, expansion: Expansion, actual: Informatio
     }
     if not (problem.lag or problem.error):
         note = "Without rho or lambda, skewness and kurtosis leave the standard errors as they are."
-        return SandwichEstimate(**fields | {"notes": (*estimate.notes, note)})
-    normal = actual.variance.copy()
-    normal[0, 0] -= actual.factor[-1, -1] ** 2 * problem.lag
-    cov = expansion.identical(expansion.sigma2, normal)
-    return SandwichEstimate(**fields | {"cov": cov, "cov_type": "qml"})
+        fields.update(notes=(*estimate.notes, note))
+    else:
+        normal = actual.variance.copy()
+        normal[0, 0] -= actual.factor[-1, -1] ** 2 * problem.lag
+        fields.update(cov=expansion.identical(expansion.sigma2, normal), cov_type="qml")
+    return SandwichEstimate(**fields)
 
 
 class _Held(Whitening):

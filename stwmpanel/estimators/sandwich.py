@@ -25,8 +25,8 @@ from stwmpanel.progress import track
 
 #: Every column is taken while columns × rows is at most this.
 _EXACT_ENTRIES = 5e6
-#: Otherwise this many random signs give a sum of squares to about 0.5%.
-_SAMPLED_ENTRIES = 1e5
+#: Otherwise this many random signs give a standard error to about 0.5%.
+_SAMPLED_ENTRIES = 5e5
 #: The mean of a form from this many probes adds at most 1/64 to its variance.
 MEAN_PROBES = 64
 _TOLERANCE = 1e-10
