@@ -20,6 +20,8 @@ def as_spatial_weights(W: Any) -> SpatialWeights:
     """`W` as `SpatialWeights`, from any form that a model takes for one spatial matrix."""
     if isinstance(W, SpatialWeights):
         return W
+    if isinstance(W, TimeWeights):
+        raise StwmError("W must be spatial weights. Time weights go in time_weights=.")
     if isinstance(W, str | os.PathLike):
         from stwmpanel.weights.files.read import read_weights
 

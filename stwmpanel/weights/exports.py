@@ -42,6 +42,9 @@ class Exports:
         check_dense((self.n, self.n), "This W", "Use to_sparse() or to_edges().")
         return np.asarray(self._matrix.toarray())
 
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        return np.asarray(self.to_dense(), dtype=dtype)
+
     def to_frame(self) -> pd.DataFrame:
         """W as a square DataFrame, with `ids` on both axes."""
         return pd.DataFrame(self.to_dense(), index=self.ids, columns=self.ids, copy=False)

@@ -258,14 +258,10 @@ def as_time_weights(time_weights: Any) -> Ratio | Decay | TimeWeights | None:
     if isinstance(time_weights, str):
         check_choice("time_weights", time_weights, (*NAMES, *KINDS))
         return Ratio(time_weights) if time_weights in NAMES else Decay(time_weights)
-    if (
-        np.ndim(time_weights) < 2
-        if hasattr(time_weights, "ndim")
-        else not isinstance(time_weights, list | tuple)
-    ):
+    if getattr(time_weights, "ndim", 0) < 2 and not isinstance(time_weights, list | tuple):
         raise StwmError(
-            f"time_weights cannot be {time_weights!r:.40}. Pass one of {few((*NAMES, *KINDS), 7)}, "
-            "Ratio(...), Decay(...) or a T × T matrix. A statistic by period goes in "
-            "Ratio(values=...)."
+            f"time_weights cannot be a {type(time_weights).__name__}. Pass one of "
+            f"{few((*NAMES, *KINDS), 7)}, Ratio(...), Decay(...) or a T × T matrix. A statistic by "
+            "period goes in Ratio(values=...)."
         )
     return TimeWeights(time_weights)

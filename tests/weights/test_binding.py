@@ -310,6 +310,8 @@ UNORDERED = design(panel(periods=["before", "during", "after", "later"]))
         ({"time_weights": Ratio(variable="t")}, "constant"),
         ({"time_weights": Ratio(variable="u")}, "real numbers"),
         ({"standardize": True}, "Choose from"),
+        ({"W": TimeWeights(M)}, "go in time_weights"),
+        ({"time_weights": weights()}, "cannot be a SpatialWeights"),
         ({"W": ring(5)}, "5 rows.*6 units.*24"),
         ({"W": weights().subset(UNITS[1:])}, "'a'"),
         ({"data": design(panel(units=["a", "c"]))}, "no links"),

@@ -132,6 +132,7 @@ A = SpaceTimeWeights(Decay().build(YEARS), weights())
 def test_product_equals_the_kronecker_matrix():
     values = np.random.default_rng(0).normal(size=(24, 2))
     assert_allclose(A.to_dense(), np.kron(M, W))
+    assert_allclose(A.to_dense(), np.kron(A.time, A.space))
     assert_allclose(A @ values, np.kron(M, W) @ values)
     assert A.summary()[["n", "T", "links"]].tolist() == [6, 4, np.count_nonzero(np.kron(M, W))]
     series = pd.Series(values[:, 0], A.index).swaplevel().sort_index().rename_axis([None, None])
