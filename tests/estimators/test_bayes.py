@@ -253,3 +253,13 @@ def test_bias_under_fixed_effects(errors):
 def test_student_errors_resist_outliers():
     found = simulations.outliers()
     assert found["t"] < found["normal"] / 2
+
+
+@pytest.mark.parametrize("case", [("sem", "random"), ("sar", "twoways"), ("sem", "unit", "gaps")])
+def test_iterations_draw_the_same_effects_as_a_direct_solve(case, monkeypatch):
+    options = {"errors": "t", "draws": 4, "tune": 0, "priors": BOUNDS}
+    direct = quietly(small(*case), **options)._estimate.effects
+    monkeypatch.setattr("stwmpanel.estimators.bayes.augmented._DIRECT_WORK", 0)
+    np.testing.assert_allclose(
+        quietly(small(*case), **options)._estimate.effects, direct, atol=2e-3
+    )

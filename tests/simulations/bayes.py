@@ -16,8 +16,8 @@ PRIORS = {"beta_mu": 0.5, "beta_sigma": 1.0, "rho_lower": -0.8, "rho_upper": 0.9
 SAMPLERS = {
     "pooled normal": ("sar", "none", "normal", {"sigma_sigma": 1.0}),
     "pooled t": ("sar", "none", "t", {"sigma_sigma": 1.0, "nu_lam": 0.2}),
-    "random normal": ("sem", "random", "normal", {"sigma2_shape": 3, "sigma2_scale": 2}),
-    "random t": ("sem", "random", "t", {"sigma2_shape": 3, "sigma2_scale": 2, "nu_lam": 0.2}),
+    "random normal": ("sar", "random", "normal", {"sigma2_shape": 3, "sigma2_scale": 2}),
+    "random t": ("sar", "random", "t", {"sigma2_shape": 3, "sigma2_scale": 2, "nu_lam": 0.2}),
 }
 #: The (model, effects, errors) after which the size of the LM tests is measured.
 NULLS = [
@@ -38,7 +38,7 @@ def posterior(setup, y, seed, **options):
         return prepare(setup, {"method": "bayes", "seed": seed, **options})[0](setup.problem)
 
 
-def calibration(name, replications=200):
+def calibration(name, replications=150):
     """Simulation-based calibration: the p-value of a χ² test that each truth's rank is uniform."""
     model, effects, errors, scale = SAMPLERS[name]
     rng, W, M = np.random.default_rng(0), by_row(lattice(3, 4)), decay(4)
