@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import importlib
+import textwrap
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
 from typing import Any, TypeAlias
@@ -11,8 +12,8 @@ import pandas as pd
 
 from stwmpanel.errors import StwmError, check_number, warn
 
-#: Takes a model's name to the tests after a fit of that model, or to None if there are none.
-Refit: TypeAlias = Callable[[str], pd.DataFrame | None]
+#: Takes a model's name to the tests after a fit of that model.
+Refit: TypeAlias = Callable[[str], pd.DataFrame]
 
 
 @dataclass(frozen=True)
@@ -69,7 +70,7 @@ class Recommendation:
     def _lines(self, node: Question | str, taken: bool) -> list[str]:
         if isinstance(node, str):
             return [node.upper() + "  <= recommended" * taken]
-        lines = [f"{node.text}  [{_evidence(node)}]"]
+        lines = [f"{node.text}  [{_show(node.test, node.pvalue)}]"]
         for (answer, child, followed), stem in zip(self._branches(node, taken), "| ", strict=True):
             first, *rest = self._lines(child, followed)
             lines.append(f"{'+=>' if followed else '+--'} {answer}: {first}")
@@ -77,12 +78,9 @@ class Recommendation:
         return lines
 
     def __repr__(self) -> str:
-        title = (
-            f"Recommended model: {self.model.upper()} (alpha = {self.alpha:g}; => marks the path)"
-        )
-        return "\n".join(
-            [title, "", *self._lines(self.tree, True), *[""][: len(self.notes)], *self.notes]
-        )
+        title = f"Recommended model: {self.model.upper()} (alpha = {self.alpha:g})"
+        notes = [textwrap.fill(note, 79) for note in self.notes]
+        return "\n\n".join([title, "\n".join(self._lines(self.tree, True)), *notes])
 
     def to_graphviz(self) -> Any:
         """The tree as a ``graphviz.Digraph``; as text, with a warning, if graphviz is absent."""
@@ -97,7 +95,7 @@ class Recommendation:
             if isinstance(node, str):
                 graph.node(key, node.upper(), shape="ellipse", **look)
                 return
-            graph.node(key, rf"{node.text}\n{_evidence(node)}", **look)
+            graph.node(key, rf"{node.text}\n{_show(node.test, node.pvalue)}", **look)
             for answer, child, followed in self._branches(node, taken):
                 add(child, f"{key}_{answer}", followed)
                 graph.edge(key, f"{key}_{answer}", answer, penwidth="2.5" if followed else "0.7")
@@ -106,8 +104,8 @@ class Recommendation:
         return graph
 
 
-def _evidence(node: Question) -> str:
-    return f"{node.test}, p {'< 0.0001' if node.pvalue < 1e-4 else f'= {node.pvalue:.4f}'}"
+def _show(test: str, pvalue: float) -> str:
+    return f"{test}: p {'< 0.0001' if pvalue < 1e-4 else f'= {pvalue:.4f}'}"
 
 
 class _Evidence:
@@ -146,44 +144,48 @@ def _lag_or_error(tests: _Evidence) -> Question | str:
     return tests.ask("Is it in the lag of y?", "robust_lm_lag", error, "sdm")
 
 
-def _from_ols(tests: _Evidence, refit: Refit | None) -> Question | str:
-    # Each one-part model: its own test, and the test of it against SDM, at its fit and at OLS.
-    candidates = {
-        "sar": ("lm_lag", "lm_wx", "robust_lm_wx"),
-        "sem": ("lm_error", "lm_wx", "lm_wx"),
-        "slx": ("lm_wx", "lm_lag", "lm_error"),
-    }
-    order = [name for name, (own, _, _) in candidates.items() if tests.has(own)]
-    order.sort(key=lambda name: tests.strength(candidates[name][0]))
-    frames = {name: refit(name) if refit else None for name in order}
-    after = {
-        name: _Evidence(frame, f" after {name.upper()}")
-        for name, frame in frames.items()
-        if frame is not None
-    }
+#: Each model with one spatial part: the test for that part, then the test of the model against
+#: SDM at its own estimates, and the same near OLS.
+_CANDIDATES = {
+    "sar": ("lm_lag", "lm_wx", "robust_lm_wx"),
+    "sem": ("lm_error", "lm_wx", "lm_wx"),
+    "slx": ("lm_wx", "lm_lag", "lm_error"),
+}
+
+
+def _from_ols(tests: _Evidence, refit: Refit | None) -> tuple[Question | str, str]:
+    """The tree, and a note on the order in which it tries the candidates.
+
+    LM-lag passes LM-error exactly when its robust form does, so this is the classical order.
+    """
+    own = {name: names[0] for name, names in _CANDIDATES.items() if tests.has(names[0])}
+    order = sorted(own, key=lambda name: tests.strength(own[name]))
+    after = {name: _Evidence(refit(name), f" after {name.upper()}") for name in order if refit}
     node: Question | str = _lag_or_error(after["slx"]) if "slx" in after else "sdm"
     for name in reversed(order):
-        own, exact, local = candidates[name]
-        text = f"More than {name.upper()} ({own}, p = {tests.pvalue(own):.2g})?"
-        evidence, test = (after[name], exact) if name in after else (tests, local)
-        node = evidence.ask(text, test, name, node)
-    return tests.ask("Any spatial dependence?", "lm_sdm lm_lag|lm_error|lm_wx", "ols", node)
+        evidence, test = after.get(name, tests), _CANDIDATES[name][1 if refit else 2]
+        node = evidence.ask(f"More than {name.upper()}?", test, name, node)
+    reasons = []
+    for name in order:
+        shown = (test for test in (own[name], f"robust_{own[name]}") if tests.has(test))
+        reasons.append(f"{name.upper()} ({', '.join(_show(t, tests.pvalue(t)) for t in shown)})")
+    tree = tests.ask("Any spatial dependence?", "lm_sdm lm_lag|lm_error|lm_wx", "ols", node)
+    return tree, f"Models are tried in order of the evidence for them: {'; '.join(reasons)}."
 
 
 def _downwards(tests: _Evidence, model: str, nested: tuple[str, ...]) -> Question | str:
     """Keep `model` only if every model that it nests is rejected; try the best fitting first."""
+    chosen = {
+        name: f"{kind}_{name}"
+        for name in (*nested, "ols")
+        for kind in ("wald", "lr")
+        if tests.has(f"{kind}_{name}")
+    }
     node: Question | str = model
-    chosen = {name: f"lr_{name}" if tests.has(f"lr_{name}") else f"wald_{name}" for name in nested}
-    for name in sorted(nested, key=lambda name: tests.strength(chosen[name])):
-        if tests.has(chosen[name]):
-            node = tests.ask(f"More than {name.upper()}?", chosen[name], name, node)
-    if node == model:
-        return node
-    return (
-        tests.ask("Any spatial dependence?", "lr_ols wald_ols", "ols", node)
-        if (tests.has("lr_ols") or tests.has("wald_ols"))
-        else node
-    )
+    for name in sorted(chosen, key=lambda name: (name == "ols", tests.strength(chosen[name]))):
+        text = "Any spatial dependence?" if name == "ols" else f"More than {name.upper()}?"
+        node = tests.ask(text, chosen[name], name, node)
+    return node
 
 
 #: The models that each of the largest ones nests, OLS aside.
@@ -204,8 +206,9 @@ def recommend(
     """
     alpha, evidence = check_number("alpha", alpha, 0, 1), _Evidence(tests)
     sac = "sdm" if "sac" in unavailable else "sac"
+    note = ""
     if model == "ols":
-        tree = _from_ols(evidence, refit)
+        tree, note = _from_ols(evidence, refit)
     elif model == "slx":
         more = _lag_or_error(evidence)
         tree = evidence.ask("More than SLX?", "lm_sarma lm_lag|lm_error", "slx", more)
@@ -224,4 +227,4 @@ def recommend(
             "No specification test applies to this fit, so there is nothing to decide from. "
             'spatial_diagnostics().attrs["left_out"] gives the reasons.'
         )
-    return Recommendation(tree, alpha)
+    return Recommendation(tree, alpha, (note,) * bool(note))

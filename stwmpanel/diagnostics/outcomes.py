@@ -50,9 +50,3 @@ def as_frame(outcomes: Mapping[str, Outcome | str]) -> pd.DataFrame:
     frame["null"] = [test.null for test in done.values()]
     frame.attrs["left_out"] = {name: why for name, why in outcomes.items() if isinstance(why, str)}
     return frame
-
-
-def from_frame(frame: pd.DataFrame) -> Outcomes:
-    """The inverse of `as_frame`. Further columns are dropped."""
-    rows = frame[["statistic", "df", "pvalue", "null"]].itertuples(name=None)
-    return {str(name): Outcome(*values) for name, *values in rows} | frame.attrs.get("left_out", {})

@@ -63,10 +63,8 @@ class Checks:
     @property
     def at_maximum(self) -> bool:
         """Whether the estimates are those of the default likelihood."""
-        likelihood = self.estimate.method in ("ols", "ml", "qml") and not self.biased
-        return likelihood and not (
-            self.setup.problem.random and "variance_components" in self.options
-        )
+        two_step = self.options.get("variance_components") == "swamy-arora"
+        return self.estimate.method in ("ols", "ml", "qml") and not (self.biased or two_step)
 
     @cached_property
     def _default(self) -> Estimate:
@@ -117,6 +115,8 @@ class Checks:
         if self.endogenous:
             return {"lm_tests": _ENDOGENOUS}
         problem, point = self.setup.problem, self._peak
+        if not self.at_maximum and (problem.lag or problem.error) and self._default.at_bound:
+            return {"lm_tests": "They need the likelihood's maximum, and that is at a bound."}
         outcomes = self._lagrange(problem, point)
         if not (quick or problem.lag or problem.error):
             shocks = innovations(problem, point)
@@ -171,9 +171,8 @@ class Checks:
 
     def after(self, model: str) -> Outcomes:
         """The LM tests after fitting SAR, SEM or SLX to the data of this OLS fit."""
-        problem, design = self.setup.problem, self.setup.design
-        lags = problem.operator.lag(design.X[:, np.ptp(design.X, axis=0) > 0])
-        if model == "slx":
+        problem, lags = self.setup.problem, self._missing_lags
+        if model == "slx" and lags is not None:
             columns = np.hstack([problem.Z, lags])
             problem = replace(problem, Z=columns[:, spanning(problem.dummies, columns)])
         else:

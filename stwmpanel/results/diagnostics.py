@@ -13,11 +13,11 @@ import pandas as pd
 
 from stwmpanel.diagnostics import decision
 from stwmpanel.diagnostics.nested import NOT_NESTED
-from stwmpanel.diagnostics.outcomes import Outcome, Outcomes, as_frame, from_frame
+from stwmpanel.diagnostics.outcomes import Outcome, Outcomes, as_frame
 from stwmpanel.errors import StwmError, check_number, collecting, warn
 from stwmpanel.progress import showing
 from stwmpanel.results.checks import Checks
-from stwmpanel.results.summary import Summaries
+from stwmpanel.results.instruments import InstrumentTests
 from stwmpanel.results.tables import Table
 
 #: Past this many rows, a summary leaves out the tests that would cost more than the fit did.
@@ -25,7 +25,7 @@ SUMMARY_ROWS = 100_000
 _NOT_IN_SUMMARY = ("moran", "lm_sarma", "robust_lm_wx", "lm_sdm", "wald_ols")
 
 
-class Diagnostics(Summaries):
+class Diagnostics(InstrumentTests):
     """Each frame has the columns `statistic`, `df`, `pvalue` and `null`.
 
     A test that does not hold for the fit has no row, and ``attrs["left_out"]`` says why.
@@ -99,7 +99,7 @@ class Diagnostics(Summaries):
         notes = [reason] * reason.startswith(NOT_NESTED)
         if checks.robust and not checks.nests:
             notes.append("These tests assume i.i.d. errors, which the fit's covariance does not.")
-        return replace(found, notes=tuple(notes))
+        return replace(found, notes=(*found.notes, *notes))
 
     def heteroskedasticity_tests(self) -> pd.DataFrame:
         """``breusch_pagan`` and ``white``: whether the error variance follows the regressors.
@@ -162,20 +162,11 @@ class Diagnostics(Summaries):
         """
         return self._frame(self._checks.exogeneity(benchmark))
 
-    def _instrument_tests(self) -> Outcomes:
-        """The estimator's own over-identification tests, named apart from the time weights'."""
-        outcomes = Outcomes()
-        for name in ("sargan_test", "hansen_test"):
-            with suppress(StwmError):
-                if self.method in ("iv", "gmm") and hasattr(self, name):
-                    outcomes[name] = next(iter(from_frame(getattr(self, name)()).values()))
-        return outcomes
-
     def diagnostics(self) -> pd.DataFrame:
         """Every test that applies to this fit, in one frame.
 
         These are `spatial_diagnostics`, `heteroskedasticity_tests`, `effects_tests`, under time
-        weights `exogeneity_tests`, and after IV or GMM the over-identification test.
+        weights `exogeneity_tests`, and after IV or GMM ``sargan_iv`` and ``hansen_iv``.
 
         Examples
         --------
@@ -186,14 +177,11 @@ class Diagnostics(Summaries):
         ['lm_error', 'lm_wx', 'breusch_pagan', 'white']
         """
         checks = self._checks
-        try:
-            with collecting():
-                spatial = from_frame(self.spatial_diagnostics())
-        except StwmError:
-            spatial = checks.spatial()
         self._warn_if_unsettled()
         others = checks.variances(self._innovations) | checks.effects() | checks.exogeneity()
-        return as_frame(spatial | others | self._instrument_tests())
+        # The time weights have a Sargan test of their own.
+        instruments = {f"{name}_iv": test for name, test in self._overidentification().items()}
+        return as_frame(checks.spatial() | others | instruments)
 
     @cached_property
     def _closing_tests(self) -> dict[str, Outcome]:
@@ -228,3 +216,8 @@ class Diagnostics(Summaries):
         header = ["", "statistic", "df", "p-value", "null hypothesis"]
         table = Table(rows, header, "Diagnostics (more in .diagnostics())", labels=(0, 4))
         return [*super()._closing_tables(), *[table] * bool(rows)]
+
+    def _notes(self) -> list[str]:
+        skipped = self.nobs > SUMMARY_ROWS and not self._checks.nests
+        note = "To stay quick on so many rows, the summary leaves the LM tests to .diagnostics()."
+        return super()._notes() + [note] * skipped

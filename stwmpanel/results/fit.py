@@ -4,13 +4,11 @@ from __future__ import annotations
 
 from stwmpanel.results.diagnostics import Diagnostics
 from stwmpanel.results.hypotheses import HypothesisTests
-from stwmpanel.results.instruments import InstrumentTests
 from stwmpanel.results.plotting import Plotting
 
 
 class SpatialResults(
     HypothesisTests,
-    InstrumentTests,
     Diagnostics,
     Plotting,
 ):

@@ -16,8 +16,9 @@ from stwmpanel.estimators.problem import Point
 from stwmpanel.results.checks import same_matrix
 from stwmpanel.results.diagnostics import Diagnostics
 
-#: A negative eigenvalue past this share of the greatest is more than sampling noise.
-_NOTABLE = 0.05
+#: Covariances from different estimators carry noise. An eigenvalue of their difference that is
+#: smaller than this share of the greatest cannot be told from zero.
+_NOISE = 0.03
 
 
 def hausman(fixed: Diagnostics, random: Diagnostics) -> pd.DataFrame:
@@ -62,9 +63,8 @@ def hausman(fixed: Diagnostics, random: Diagnostics) -> pd.DataFrame:
     larger, smaller = larger[np.ix_(one, one)], smaller[np.ix_(two, two)]
     if not (np.isfinite(larger).all() and np.isfinite(smaller).all()):
         raise StwmError("One of the fits has no standard errors. See its summary.")
-    found = contrast(
-        fixed._params[one] - random._params[two], larger, smaller, _floor(fixed, random)
-    )
+    gap = fixed._params[one] - random._params[two]
+    found = contrast(gap, larger, smaller, _NOISE * (fixed.method == "iv"))
     if not found.rank:
         raise StwmError(
             "The variance difference is not positive in any direction: the second fit is no more "
@@ -73,7 +73,7 @@ def hausman(fixed: Diagnostics, random: Diagnostics) -> pd.DataFrame:
     fixed._warn_if_unsettled()
     random._warn_if_unsettled()
     null = "both fits are consistent" + "; indefinite variance" * bool(found.negative)
-    if found.ratios[0] < -_NOTABLE * found.ratios[-1]:
+    if found.ratios[0] < -_NOISE * found.ratios[-1]:
         warn(
             f"The variance difference is indefinite, with {found.negative} of {len(shared)} "
             "eigenvalues negative, so the second fit is not the more efficient throughout. The "
@@ -82,12 +82,6 @@ def hausman(fixed: Diagnostics, random: Diagnostics) -> pd.DataFrame:
     frame = as_frame({"hausman": chi_squared(found.statistic, found.rank, null)})
     frame.attrs["eigenvalues"] = found.ratios.tolist()
     return frame
-
-
-def _floor(fixed: Diagnostics, random: Diagnostics) -> float:
-    """Where ρ or λ is estimated, the variances hold only up to terms of order 1/N."""
-    problem = fixed._setup.problem
-    return 0.0 * (problem.lag or problem.error) / problem.rank
 
 
 def _check_pair(fixed: Any, random: Any) -> None:
@@ -109,6 +103,7 @@ def _check_pair(fixed: Any, random: Any) -> None:
         raise StwmError("The fits have different rows or responses. Fit both to the same data.")
     if random._setup.spec.name != "ols" and not same_matrix(wide.operator, narrow.operator):
         raise StwmError("The fits have different weights. Give both the same W and time_weights.")
+    _check_estimators(fixed, random)
     has = {*fixed._setup.all_names, *fixed._setup.param_names, "Intercept"}
     lacks = [name for name in random._setup.param_names if name not in has]
     kinds = {
@@ -120,6 +115,17 @@ def _check_pair(fixed: Any, random: Any) -> None:
         raise StwmError(
             f"The first fit lacks the second's {few(lacks)}, so it is not the one that is valid "
             "more widely. Pass the consistent fit (fixed effects) first, then the efficient one."
+        )
+
+
+def _check_estimators(fixed: Diagnostics, random: Diagnostics) -> None:
+    """Other pairs are so close in variance that its noise spoils the test's size."""
+    first, second = (fit._checks.at_maximum or fit.method == "ols" for fit in (fixed, random))
+    same_effects = fixed._setup.spec.effects == random._setup.spec.effects
+    if not (second and (first or (fixed.method == "iv" and same_effects))):
+        raise StwmError(
+            "Hausman's test misses its size for this pair of estimators. Compare two fits by "
+            'likelihood or least squares, or method="iv" with such a fit that has the same effects.'
         )
 
 
