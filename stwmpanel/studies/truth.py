@@ -60,8 +60,8 @@ def check_simulable(res: SpatialResults, rebuild_time_weights: bool) -> None:
     setup, design = res._setup, res._setup.source
     if endogenous := res._options.get("endogenous"):
         raise StwmError(
-            f"monte_carlo cannot simulate the endogenous regressors ({endogenous}): the model has "
-            "no equation for them. Write the whole process yourself, and fit each draw."
+            f"monte_carlo cannot simulate the endogenous regressors ({few(endogenous)}): the model "
+            "has no equation for them. Write the whole process yourself, and fit each draw."
         )
     lagged = _lagged_responses(design)
     if lagged or design.lags_response:
@@ -69,10 +69,14 @@ def check_simulable(res: SpatialResults, rebuild_time_weights: bool) -> None:
             f"monte_carlo holds the regressors fixed, but {few(lagged) or 'one of them'} is a lag "
             'of the response. Take it out, and fit sar or sdm with dynamic="time".'
         )
-    if derived := _built_on_response(design, design.recipe.factors):
+    factors, instruments = design.recipe.factors, res._options.get("instruments")
+    if isinstance(instruments, list) and instruments:
+        factors += [factor for term in design._parse(instruments) for factor in term]
+    if derived := _built_on_response(design, factors):
         raise StwmError(
-            f"monte_carlo holds the regressors fixed, but {few(derived)} would change with the "
-            f"response {design.y_name!r}. If it may stay fixed, make it a column of the data."
+            f"monte_carlo holds regressors and instruments fixed, but {few(derived)} would change "
+            f"with the response {design.y_name!r}. If it may stay fixed, make it a column of the "
+            "data."
         )
     if any(setup.all_names[j] in setup.spec.dynamics.names for j in setup.dropped):
         raise StwmError("A lag of y was dropped from this model. Fit it with another dynamic=.")

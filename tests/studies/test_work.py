@@ -1,4 +1,5 @@
 import os
+import pickle
 
 import joblib
 import pandas as pd
@@ -6,6 +7,7 @@ import pytest
 
 import stwmpanel as stp
 from stwmpanel import progress
+from stwmpanel.studies import work
 from stwmpanel.studies.work import run
 from tests.designs import KEYS
 from tests.studies.helpers import DATA, W, fit
@@ -41,11 +43,21 @@ def process(task):
     return os.getpid()
 
 
+def test_tasks_survive_the_trip_to_a_worker(serial, monkeypatch):
+    def shipped(function, task):
+        function, task = pickle.loads(pickle.dumps((function, task)))
+        return pickle.loads(pickle.dumps(function(task)))
+
+    monkeypatch.setattr(work, "_quietly", shipped)
+    assert_equal(studies(), serial)
+
+
 def test_threads_give_the_same_results(serial):
     with joblib.parallel_config(backend="threading"):
         assert_equal(studies(n_jobs=3), serial)
 
 
+@pytest.mark.slow
 def test_processes_give_the_same_results(serial):
     assert_equal(studies(n_jobs=2), serial)
     assert os.getpid() not in run(process, range(4), "", 2)
@@ -58,6 +70,7 @@ def test_a_backend_that_cannot_stream(serial):
         assert_equal(studies(n_jobs=2), serial)
 
 
+@pytest.mark.slow
 def test_a_local_dask_cluster_gives_the_same_results(serial):
     distributed = pytest.importorskip("distributed")
     options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
