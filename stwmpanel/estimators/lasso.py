@@ -20,7 +20,7 @@ CV_RATIOS = (1.0, 0.25, 4.0)
 FOLDS = 5
 PENALTIES = ("penalty_W", "penalty_phi", "penalty_beta")
 #: Candidates are compared at the first tolerance; the one that is returned meets the second.
-_ROUGH, _FINE = 1e-5, 1e-10
+_ROUGH, _FINE = 5e-5, 1e-9
 #: A support that grows by this factor in one level may have jumped.
 _JUMP = 1.25
 
@@ -100,9 +100,15 @@ class _Fitter:
         fits = [problem.evaluate(start) for start in starts]
         bounded = problem.allowed & (problem.join(1.0, 1.0, 0.0) > 0)
         top = max((-gradient / self.loadings)[bounded].max(initial=0) for _, gradient, _ in fits)
-        # The standard deviation of a null coefficient's score, once it is standardised.
-        noise = math.sqrt(problem.m * problem.total / problem.n / fits[-1][2])
-        return np.geomspace(max(1.05 * problem.m * top, 4 * noise), noise / 2, count)
+        # A null link's score has this standard deviation over √m, or less, down to about 1, when
+        # other series share most of its movement.
+        noise = math.sqrt(problem.total / problem.n / fits[-1][2])
+        bottom = math.sqrt(problem.m) * min(noise / 2, 1)
+        # A dense optimum may still be the better one where no link can enter on its own.
+        dense = self.penalised(np.full(3, bottom), starts[-1], 100 * _ROUGH).x
+        if size := (dense * self.loadings)[bounded].sum():
+            top = max(top, (fits[1][0] - problem.evaluate(dense)[0]) / size)
+        return np.geomspace(max(1.05 * problem.m * top, 8 * bottom), bottom, count)
 
 
 def _better(first: Solution, second: Solution) -> Solution:

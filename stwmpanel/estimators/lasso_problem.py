@@ -97,6 +97,35 @@ class Problem:
         gradient = self.join(inverse - with_y / sigma2, with_own[:, :P], with_own[:, P:].sum(0))
         return float(value), gradient, float(sigma2)
 
+    def hessian(self, x: Array, free: Array) -> tuple[Array, Array]:
+        """H and v, where H − vv′ holds the second derivatives among the rising positions `free`.
+
+        H is what they would be if σ² were held fixed.
+        """
+        n, P = self.n, self.P
+        _, gradient, sigma2 = self.evaluate(x)
+        inverse = np.linalg.inv(self._identity - self.sample.split(x)[0])
+        units, columns = np.divmod(free[free < self.bounded], n + P)
+        shared = np.arange(len(units), len(free))
+        hessian = np.zeros((len(free),) * 2)
+        ends = np.searchsorted(units, np.arange(n + 1))
+        for i in range(n):
+            row = np.arange(ends[i], ends[i + 1])
+            others, lags = columns[row][columns[row] < n], columns[row][columns[row] >= n] - n
+            own = np.concatenate([lags, free[shared] - self.bounded + P])
+            at, split = np.concatenate([row, shared]), len(others)
+            block = np.empty((len(at),) * 2)
+            block[:split, :split] = self._yy[others[:, None], others]
+            block[split:, :split] = self._oy[i][own[:, None], others]
+            block[:split, split:] = block[split:, :split].T
+            block[split:, split:] = self._oo[i][own[:, None], own]
+            hessian[at[:, None], at] += block / sigma2
+        fit = (gradient - self.join(inverse.T, 0.0, 0.0))[free]
+        links = np.flatnonzero(columns < n)
+        across = inverse[columns[links, None], units[links]]
+        hessian[links[:, None], links] += across * across.T
+        return hessian, math.sqrt(2 / n) * fit
+
     def llf(self, x: Array) -> float:
         """The log-likelihood at `x`."""
         return -self.m * (self.evaluate(x)[0] + self.n * (math.log(2 * math.pi) + 1) / 2)

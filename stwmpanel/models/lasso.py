@@ -281,12 +281,13 @@ def _screened(design: Design) -> tuple[Design, list[str]]:
 def _cautions(design: Design, links: Array) -> list[str]:
     panel, cautions = design.panel, []
     widest = int(links.sum(1).max()) + design.past.shape[1]
-    if panel.T < PERIODS_PER_COEFFICIENT * widest:
+    needed = PERIODS_PER_COEFFICIENT * widest
+    if needed > panel.T:
         cautions.append(
             f"T is too short for n: {panel.T:,} periods after the lags, for up to {widest:,} "
             "possible links and lags of a unit. Many of the links found will be false, and many "
             "true ones missed. Limit them with candidates=, or use at least "
-            f"{PERIODS_PER_COEFFICIENT * widest:,} periods."
+            f"{needed:,} periods."
         )
     constant = np.ptp(design.y.reshape(panel.T, panel.n), axis=0) == 0
     if constant.any():

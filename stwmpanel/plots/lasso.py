@@ -65,7 +65,7 @@ def plot_network(W: pd.DataFrame, places: Array | None, ax: Axes | None) -> Axes
         shape = {"arrowstyle": "-|>", "connectionstyle": f"arc3,rad={bend:f}", "mutation_scale": 9}
         ink = {"color": PALETTE[0], "linewidth": 0.4 + 2.2 * share, "alpha": 0.35 + 0.6 * share}
         ax.add_artist(arrow(xy[neighbor], xy[focal], shrinkA=3, shrinkB=3, **shape, **ink))
-    ax.scatter(*xy.T, s=22, color=GREY, zorder=3)
+    ax.scatter(xy[:, 0], xy[:, 1], s=22, color=GREY, zorder=3)
     for label, point in zip(W.index, xy, strict=True) if len(W) <= _NAMED else ():
         _name(ax, plain(label), point, places is None)
     ax.margins(0.27 if places is None else 0.08)
@@ -82,4 +82,5 @@ def _name(ax: Axes, text: str, point: Array, radial: bool) -> None:
         return
     left, angle = point[0] < 0, np.degrees(np.arctan2(point[1], point[0]))
     turn = {"rotation": angle + 180 * left, "rotation_mode": "anchor"}
-    ax.text(*1.04 * point, text, fontsize=8, ha="right" if left else "left", va="center", **turn)
+    x, y = 1.04 * point
+    ax.text(x, y, text, fontsize=8, ha="right" if left else "left", va="center", **turn)

@@ -46,12 +46,13 @@ def future_regressors(design: Design, steps: Any, exog: Any) -> tuple[Array, pd.
 def _next_periods(panel: PanelIndex, steps: int) -> pd.Index:
     """The labels that follow, if they can be continued, and otherwise 1, 2, ..."""
     labels, ahead = panel.periods.labels, np.arange(1, steps + 1)
-    if labels.dtype.kind in "iuf" and np.array_equal(labels, panel.periods.positions):
+    if labels.dtype.kind in "iuf" and np.all(labels == panel.periods.positions):
         step = np.diff(labels)[abs(steps_between(np.asarray(labels)) - 1).argmin()]
         return pd.Index(labels[-1] + step * ahead, name=labels.name)
     if isinstance(labels, pd.PeriodIndex):
         return pd.PeriodIndex(labels[-1] + np.diff(labels.asi8).min() * ahead, name=labels.name)
-    if isinstance(labels, pd.DatetimeIndex) and (frequency := pd.infer_freq(labels)):
+    dates = isinstance(labels, pd.DatetimeIndex)
+    if dates and (frequency := pd.DatetimeIndex(labels, freq="infer").freq):
         return pd.date_range(labels[-1], periods=steps + 1, freq=frequency, name=labels.name)[1:]
     return pd.Index(ahead, name="step")
 

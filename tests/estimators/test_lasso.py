@@ -44,6 +44,10 @@ def test_gram_likelihood_equals_the_direct_one(seed, lags, k):
     value, gradient, _ = problem.evaluate(x)
     assert value == pytest.approx(direct(x), abs=1e-12)
     assert_allclose(gradient, approx_fprime(x, direct), atol=1e-5)
+    free = np.flatnonzero(problem.allowed & (rng.random(len(x)) < 0.7))
+    hessian, profiled = problem.hessian(x, free)
+    numeric = approx_fprime(x, lambda x: problem.evaluate(x)[1])[free[:, None], free]
+    assert_allclose(hessian - np.outer(profiled, profiled), numeric, atol=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -51,7 +55,7 @@ def test_gram_likelihood_equals_the_direct_one(seed, lags, k):
     [
         (0.6, [0.3], (15, 10, 5), False),
         (0.6, [0.2, 0.1], (8, 20, 40), False),
-        (0.6, [0.41], (3, 3, 3), True),
+        (0.6, [0.4], (3, 3, 3), True),
     ],
     ids=["one lag", "two lags", "binding"],
 )
@@ -115,3 +119,20 @@ def test_cross_validation():
     assert best["cv"] == pytest.approx(path["cv"].min(), abs=1e-6)
     # Held-out periods fit a little worse than those that were fitted.
     assert 0 < best["cv"] + res.llf / res.nobs < 0.1
+
+
+def test_trending_data_converge():
+    data, borders = stp.datasets.cigar()
+    formula = "np.log(sales) ~ np.log(price / cpi) + np.log(ndi / cpi)"
+    res = stp.spatial_lasso(formula, data, unit="state", time="year", candidates=borders).fit()
+    assert res.path["converged"].all()
+    # Where the constraint is slack, a refitted own lag is orthogonal to the residual.
+    earlier = np.log(data["sales"]).groupby(data["state"]).shift()
+    scores = (res.resid * earlier).groupby(data["state"]).sum()[res.phi[1] > 0]
+    assert scores.drop(res.binding, errors="ignore").abs().max() < 1e-8
+
+
+def test_the_path_spans_sparse_and_dense_fits_when_the_fit_is_close():
+    res = fit(simulate(0.6 * lattice(3), 80, 1, np.full((9, 1), 0.41)))
+    assert res.path["links"].iloc[0] == 0
+    assert len(res.links()) >= 24

@@ -121,7 +121,7 @@ WIDE = pd.DataFrame({"unit": np.repeat(range(1001), 4), "time": np.tile(range(4)
         ({"lags": -1}, "whole number"),
         ({"lags": 10**9}, "past the limit"),
         ({"missing": "drop"}, "balanced"),
-        ({"data": DATA[1:]}, "not balanced"),
+        ({"data": DATA[:-1]}, "not balanced"),
         ({"data": DATA.assign(y=DATA["y"].mask(DATA.index == 0))}, r"'lag\(y, 1\)' is missing"),
         ({"data": DATA[DATA["time"] < 3]}, "three periods"),
         ({"data": DATA[DATA["unit"] == 0]}, "two units"),

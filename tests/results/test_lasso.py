@@ -136,7 +136,7 @@ def test_forecast_refusals(res, steps, exog, message):
 
 
 def test_a_binding_constraint_is_reported():
-    res = fit(simulate(0.6 * lattice(3), 80, 0, np.full((9, 1), 0.45)), lags=1)
+    res = fit(simulate(0.6 * lattice(3), 80, 0, np.full((9, 1), 0.41)), lags=1)
     assert res.binding == list(range(9))
     assert 0.999 < res.spectral_radius < 1
     assert "constraint binds" in str(res.summary())
