@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from functools import partial
 
-from stwmpanel.errors import StwmError, check_count, check_dense
-from stwmpanel.estimators.bayes.posterior import fit_bayes
+from stwmpanel.errors import StwmError, check_count, check_dense, few
+from stwmpanel.estimators.bayes.posterior import EXTRAS, fit_bayes
 from stwmpanel.estimators.problem import Estimator
 from stwmpanel.models.options import FitOptions, Method
 from stwmpanel.models.priors import read_priors
@@ -38,6 +38,8 @@ def _prepare(setup: Setup, options: FitOptions) -> Estimator:
             'method="bayes" integrates fixed effects out, so there is no bias correction to '
             "switch off. Leave out bias_correction=."
         )
+    if taken := [name for name in setup.names if name in EXTRAS]:
+        raise StwmError(f"The draws have their own column {few(taken)}. Rename that regressor.")
     least = {"draws": 4, "tune": 0, "chains": 1}
     draws, tune, chains = (check_count(name, given[name], low) for name, low in least.items())
     seed = None if given["seed"] is None else check_count("seed", given["seed"], 0)

@@ -18,7 +18,6 @@ from stwmpanel.estimators.bayes.response import response_moments
 from stwmpanel.estimators.noise import innovations
 from stwmpanel.plots import posterior as plots
 from stwmpanel.results.effects import effects_index
-from stwmpanel.results.fit import SpatialResults
 from stwmpanel.results.posterior import (
     credible_interval,
     draws_frame,
@@ -26,13 +25,14 @@ from stwmpanel.results.posterior import (
     posterior_frame,
     to_arviz,
 )
+from stwmpanel.results.posterior_checks import PosteriorTests
 from stwmpanel.results.tables import Table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class BayesResults(SpatialResults):
+class BayesResults(PosteriorTests):
     """A posterior, as ``fit(method="bayes")`` returns it.
 
     `params` and `bse` are posterior means and standard deviations. Residuals, fixed effects and
@@ -62,10 +62,6 @@ class BayesResults(SpatialResults):
     @property
     def _param_draws(self) -> Array:
         return self._flat[:, : len(self._params)]
-
-    @property
-    def _student(self) -> bool:
-        return self._options.get("errors") == "t"
 
     @property
     def draws(self) -> pd.DataFrame:
@@ -203,7 +199,7 @@ class BayesResults(SpatialResults):
             facts.pop(name, None)
         chains, draws, _ = self._estimate.draws.shape
         return facts | {
-            "Errors": "Student t" if self._student else "normal",
+            "Errors": "Student t" if self._estimate.student else "normal",
             "Draws": f"{chains:,} × {draws:,}",
             "Converged": "yes" if self.converged else "no",
         }
@@ -232,7 +228,7 @@ class BayesResults(SpatialResults):
                 "With these weights and fixed effects the likelihood is adjusted, not exact, so "
                 "the width of the posterior of rho is approximate."
             )
-        if self._student:
+        if self._estimate.student:
             notes.append(
                 "sigma2 is the squared scale of the errors; times ν/(ν − 2), their variance."
             )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import cached_property
 
 import numpy as np
 
@@ -10,6 +11,9 @@ from stwmpanel.arrays import Array
 from stwmpanel.estimators.problem import Point, Problem
 from stwmpanel.linalg.filtered import Absorber
 from stwmpanel.linalg.qr import invert, triangle
+
+#: Up to this N × effects², a direct solve is quicker than the iterations.
+_DIRECT_WORK = 5e5
 
 
 class EffectsDesign:
@@ -21,6 +25,11 @@ class EffectsDesign:
     def __init__(self, problem: Problem) -> None:
         self._filtered, self.outside = problem.filtered, problem.filters_dummies
         self.count = self._filtered.count
+        self._twoway = problem.dummies.unit and problem.dummies.time
+
+    @cached_property
+    def _dense(self) -> list[Array]:
+        return [matrix.toarray() for matrix in self._filtered.transposed]
 
     def plain(self, effects: Array) -> Array:
         """Dα."""
@@ -47,6 +56,13 @@ class EffectsDesign:
         `right` is in units of σ, and the error is far below a posterior standard deviation. With
         one kind of effects and no filter, the first step is exact.
         """
+        mixed = self.outside or self._twoway
+        if mixed and weights.shape[1] * self.count**2 <= _DIRECT_WORK:
+            plain, lagged = self._dense
+            design = plain - lam[:, None, None] * lagged if self.outside else plain
+            gram = (design * weights[:, None]) @ design.swapaxes(-1, -2)
+            gram += ridge[:, :, None] * np.eye(self.count)
+            return np.asarray(np.linalg.solve(gram, right[:, :, None])[:, :, 0])
         diagonal = (self._filtered.transposed[0] @ weights.T).T + ridge
         result, direction = np.zeros(right.shape), right / diagonal
         size = (right * direction).sum(1, keepdims=True)
@@ -76,6 +92,7 @@ class Coordinates:
         self._problem, self._design, self.origin = problem, design, point.rho
         prior = np.insert(rows, k, 0.0, axis=1) if problem.lag else rows
         base = triangle(np.vstack([math.sqrt(point.sigma2) * prior, problem.triangle]))
+        base *= np.sign(base.diagonal())[:, None]  # so that draws do not depend on the units
         self._root, mapping = base[:k, :k], np.eye(len(base))
         mapping[:k, :k] = invert(self._root)
         mapping[:k, k:] = -mapping[:k, :k] @ base[:k, k:]

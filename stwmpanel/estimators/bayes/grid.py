@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from stwmpanel.arrays import Array
 from stwmpanel.estimators.bayes.surface import Span
@@ -28,6 +29,25 @@ class Grid:
     values: Array
     settled: bool = True
 
+    @property
+    def log_mass(self) -> float:
+        """The log of the density's integral."""
+        sides = [(high - low) / len(self.values) for low, high in self.box.values()]
+        return float(special.logsumexp(self.values) + np.log(sides).sum())
+
+    @property
+    def peak(self) -> dict[str, float]:
+        """The centre of the highest cell."""
+        places = np.unravel_index(self.values.argmax(), self.values.shape)
+        return {
+            name: low + (high - low) * (int(place) + 0.5) / len(self.values)
+            for (name, (low, high)), place in zip(self.box.items(), places, strict=True)
+        }
+
+    def holds(self, point: dict[str, float]) -> bool:
+        """Whether `point`, which may leave out some axes, is within the box."""
+        return all(self.box[name][0] <= x <= self.box[name][1] for name, x in point.items())
+
     def propose(self, rng: np.random.Generator, count: int) -> tuple[dict[str, Array], Array]:
         """Independent points, uniform within their cells, and the log density of each."""
         flat = self.values.ravel()
@@ -49,26 +69,29 @@ def fit_grid(
     `density` gives its log on the product of the axes, and `clip` cuts a box to its support.
     """
     cells = _CELLS[len(box)]
-    shares = (np.arange(cells) + 0.5) / cells
+    shares, strides = (np.arange(cells) + 0.5) / cells, dict.fromkeys(box, 0.5)
     for _ in range(_MOST_ROUNDS):
         axes = {name: low + (high - low) * shares for name, (low, high) in box.items()}
-        grid = Grid(box, density(box, axes))
-        profiles = (
-            np.moveaxis(grid.values, i, 0).reshape(cells, -1).max(1) for i in range(len(box))
-        )
-        box = clip({name: _refit(box[name], p) for name, p in zip(box, profiles, strict=True)})
+        grid, wanted = Grid(box, density(box, axes)), {}
+        for i, name in enumerate(box):
+            profile = np.moveaxis(grid.values, i, 0).reshape(cells, -1).max(1)
+            wanted[name] = _refit(box[name], profile.max() - profile, strides[name])
+        box = clip(wanted)
         if all(_close(box[name], grid.box[name]) for name in box):
             return grid
+        for name, (low, high) in grid.box.items():
+            moved = box[name][0] < low or high < box[name][1]
+            strides[name] = min(2 * strides[name], 4.0) if moved else 0.5
     return Grid(grid.box, grid.values, settled=False)
 
 
-def _refit(span: Span, profile: Array) -> Span:
-    (low, high), cells, depth = span, len(profile), profile.max() - profile
+def _refit(span: Span, depth: Array, stride: float) -> Span:
+    """Cut off the cells that lie deep below the peak, and add `stride` widths to an open side."""
+    (low, high), cells = span, len(depth)
     first, last = np.flatnonzero(depth < _NEGLIGIBLE)[[0, -1]].tolist()
-    width = high - low
-    before = -0.5 if depth[0] < _OPEN else max(first - 1, 0) / cells
-    after = -0.5 if depth[-1] < _OPEN else max(cells - last - 2, 0) / cells
-    return low + before * width, high - after * width
+    before = -stride if depth[0] < _OPEN else max(first - 1, 0) / cells
+    after = -stride if depth[-1] < _OPEN else max(cells - last - 2, 0) / cells
+    return low + before * (high - low), high - after * (high - low)
 
 
 def _close(new: Span, old: Span) -> bool:

@@ -12,7 +12,7 @@ from numpy.polynomial import chebyshev
 from stwmpanel.arrays import Array
 from stwmpanel.progress import track
 
-_FIRST_DEGREE, _LAST_DEGREE = 6, 192
+_FIRST_DEGREE, _LAST_DEGREE = 8, 128
 
 
 class Polynomial:

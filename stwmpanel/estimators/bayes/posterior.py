@@ -19,6 +19,8 @@ from stwmpanel.estimators.problem import Estimate, Problem
 
 #: Chains are trusted up to this R-hat, and from this effective sample size.
 WORST_R_HAT, LEAST_ESS = 1.01, 400
+#: The columns of the draws that may follow the model's parameters.
+EXTRAS = ("sigma2", "variance_ratio", "nu")
 #: A half-normal has its mean 1.32 standard deviations from its edge, and an exponential 1.
 _PILED = 1.35
 
@@ -39,10 +41,25 @@ class Posterior(Estimate):
     mean_effects: Array | None = None
     effects: Array | None = None
 
+    @property
+    def student(self) -> bool:
+        return "nu" in self.columns
+
     def column(self, name: str) -> Array:
-        """The draws of one of the parameters after β, with the chains end to end."""
-        place = len(self.columns) - 1 - self.columns[::-1].index(name)
-        return self.draws[:, :, place].ravel()
+        """The draws of one of `columns` with the chains end to end, or zeros if there is none."""
+        if name not in self.columns:
+            return np.zeros(self.draws[:, :, 0].size)
+        return self.draws[:, :, self.columns.index(name)].ravel()
+
+    def values(self, problem: Problem) -> dict[str, Array]:
+        """The draws of each field of `Point`."""
+        return {
+            "beta": self.draws.reshape(-1, len(self.columns))[:, : problem.k],
+            "sigma2": self.column("sigma2"),
+            "rho": self.column("rho") * problem.lag,
+            "lam": self.column("lambda") * problem.error,
+            "phi": self.column("variance_ratio"),
+        }
 
 
 def fit_bayes(
@@ -66,12 +83,12 @@ def fit_bayes(
         found = StudentSampler(likelihood, priors, support, start, rng).sample(tune, draws)
     else:
         found = normal.sample(rng, chains, tune, draws)
-    others = {"sigma2": found.sigma**2, "variance_ratio": found.phi, "nu": found.nu}
+    others = dict(zip(EXTRAS, (found.sigma**2, found.phi, found.nu), strict=True))
     parts = [found.beta, found.spatial, *others.values()]
     table = np.dstack([part for part in parts if part is not None])
     columns = (*names, *(name for name, part in others.items() if part is not None))
     mixing, params = convergence(table), table[:, :, : len(names)].reshape(-1, len(names))
-    poor = _poor_mixing(columns, mixing, found.settled)
+    poor = _poor_mixing(columns, mixing, normal.complete)
     piled, singular = _piled(names[-1], found.spatial, support)
     s = 0.0 if found.spatial is None else float(found.spatial.mean())
     return Posterior(
@@ -98,11 +115,11 @@ def fit_bayes(
     )
 
 
-def _poor_mixing(columns: tuple[str, ...], mixing: Array, settled: bool) -> tuple[str, ...]:
-    if not settled:
+def _poor_mixing(columns: tuple[str, ...], mixing: Array, complete: bool) -> tuple[str, ...]:
+    if not complete:
         return (
-            "The sampler could not find where the posterior ends, so the draws may miss part of "
-            "it. Priors that contradict the data are the usual cause: widen them.",
+            "The draws may miss part of the posterior, which has separate peaks or a narrow ridge. "
+            "Priors that contradict the data are the usual cause: widen them.",
         )
     r_hat, size = mixing[:, 0], mixing[:, 1:].min(1)
     good = (r_hat <= WORST_R_HAT) & (size >= LEAST_ESS)

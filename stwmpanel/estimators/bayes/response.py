@@ -8,7 +8,7 @@ import numpy as np
 
 from stwmpanel.arrays import Array
 from stwmpanel.estimators.bayes.interpolation import Polynomial
-from stwmpanel.estimators.bayes.surface import Stretch, Support
+from stwmpanel.estimators.bayes.surface import Stretch, Support, span_of
 from stwmpanel.linalg.operator import Operator
 from stwmpanel.linalg.qr import triangle
 
@@ -21,7 +21,7 @@ def response_moments(
     Once G(ρ)·shock is a polynomial, the response is linear in a few functions of the draws.
     """
     if np.ptp(rho):
-        stretch = Stretch(Support(operator, (-math.inf, math.inf), 0.0), (rho.min(), rho.max()))
+        stretch = Stretch(Support(operator), span_of(rho))
         tolerance = 1e-7 * operator.lag(shock).max() + 1e-300
         polynomial = Polynomial(
             lambda z: operator.spill(stretch.undo(z), shock), [stretch.span], tolerance

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 from scipy import special
@@ -31,8 +32,8 @@ class Support:
     """The values that s may take: within `bounds`, and a `margin` short of any singularity."""
 
     operator: Operator
-    bounds: Span
-    margin: float
+    bounds: Span = (-math.inf, math.inf)
+    margin: float = 0.0
 
     @classmethod
     def of(cls, problem: Problem, bounds: Span, logdet: str) -> Support:
@@ -91,6 +92,17 @@ def variance_ratio(problem: Problem, t: Array) -> Array:
     return np.asarray(np.expm1(2 * t) / problem.dummies.T)
 
 
+def span_of(values: Array) -> Span:
+    """The range of some draws, which is never a single point."""
+    return float(values.min()), float(values.max() + 1e-12 * (1 + abs(values.max())))
+
+
+def surface_axes(problem: Problem, values: dict[str, Array]) -> dict[str, Array]:
+    """s and t, as far as the model has them, from draws of the fields of `Point`."""
+    axes = {"s": values["rho"] + values["lam"]} if problem.lag or problem.error else {}
+    return axes | ({"t": np.log1p(problem.dummies.T * values["phi"]) / 2} if problem.random else {})
+
+
 class Surface:
     """The whitened factor R and the likelihood's constant, for s and t within `spans`.
 
@@ -121,6 +133,12 @@ class Surface:
         entries[problem.k :] = TOLERANCE / likelihood.size
         self._polynomial = Polynomial(self._exact, box, np.append(entries, tolerance))
 
+    @classmethod
+    def over(cls, likelihood: Likelihood, axes: dict[str, Array], tolerance: float) -> Surface:
+        """A surface that covers some draws."""
+        spans = {name: span_of(values) for name, values in axes.items()}
+        return cls(likelihood, Support(likelihood.problem.operator), spans, tolerance)
+
     def _exact(self, *x: float) -> Array:
         problem = self._problem
         lam = self._stretch.undo(x[0]) if problem.error else 0.0
@@ -146,3 +164,21 @@ class Surface:
         factor[:, :: width + 1] = np.exp(factor[:, :: width + 1])
         factor = (factor.reshape(-1, width) @ problem.triangle).reshape(-1, width, width)
         return factor, constant + self._jacobian(points["s"]) if self._jacobian else constant
+
+
+def rough_statistics(likelihood: Likelihood, points: dict[str, Array]) -> tuple[Array, Array]:
+    """What `Surface` gives, cheaply and well enough to see where a posterior has its peaks."""
+    problem, whitening = likelihood.problem, likelihood.whitening
+    zeros = np.zeros(len(next(iter(points.values()))))
+    lams = points["s"] if problem.error else zeros
+    pairs = zip(
+        lams.tolist(), variance_ratio(problem, points.get("t", zeros)).tolist(), strict=True
+    )
+    known = cache(whitening.commuting)
+    factors, offsets = (
+        np.array(part) for part in zip(*(known(*pair) for pair in pairs), strict=True)
+    )
+    if "s" in points:
+        distinct, places = np.unique(points["s"], return_inverse=True)
+        offsets += likelihood.lag_curve.rough(distinct)[places]
+    return factors, offsets
