@@ -47,8 +47,12 @@ def plot_intervals(
         size = 5.5 if len(rows) <= 20 else 3.5
         ax.plot(estimate, y, MARKERS[i], color=PALETTE[i], markersize=size, label=plain(name))
     blank = np.all([frame["estimate"].isna() for frame in curves.values()], axis=0)
-    for row in np.flatnonzero(blank):
-        place = {"xycoords": ("axes fraction", "data"), "ha": "center", "va": "center"}
+    for row in np.flatnonzero(blank).tolist():
+        place: dict[str, Any] = {
+            "xycoords": ("axes fraction", "data"),
+            "ha": "center",
+            "va": "center",
+        }
         ax.annotate("no estimate", (0.5, row), color="#555555", fontsize=8, **place)
     if 1 < len(rows) <= 200:
         for row in range(1, len(rows), 2):

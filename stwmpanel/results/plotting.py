@@ -13,15 +13,20 @@ from stwmpanel.panel.labels import match_labels
 from stwmpanel.plots import effects as plots
 from stwmpanel.results.propagation import Propagation
 from stwmpanel.weights import points
+from stwmpanel.weights.display import count
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+def _listed(choice: Any) -> list[Any]:
+    return list(choice) if isinstance(choice, list | tuple) else [choice]
+
+
 def split_by_effect(frame: pd.DataFrame, effect: str | Sequence[str] | None) -> plots.Curves:
     """The rows of each chosen kind of effect, by default of all."""
     kinds = frame.index.unique("effect").tolist()
-    chosen = kinds if effect is None else effect if isinstance(effect, list | tuple) else [effect]
+    chosen = kinds if effect is None else _listed(effect)
     for kind in chosen or [chosen]:
         check_choice("effect", kind, kinds)
     return {kind: frame.xs(kind, level=-1) for kind in chosen}
@@ -73,8 +78,7 @@ class Plotting(Propagation):
         known, response = self._setup.variables, self._setup.design.y_name
         if not known:
             raise StwmError("This model has no variable with effects. Add a regressor.")
-        names = list(variable) if isinstance(variable, list | tuple) else [variable]
-        names = (known[:1] if by else known) if variable is None else names
+        names: list[Any] = (known[:1] if by else known) if variable is None else _listed(variable)
         for name in names or [names]:
             check_choice("variable", name, known)
         if by and len(names) > 1:
@@ -135,7 +139,7 @@ class Plotting(Propagation):
         panel, (shock, start) = self._setup.design.panel, self._shock(units, period)
         shocked = np.isin(np.arange(panel.n), panel.unit_codes[shock > 0])
         where = ", ".join(map(str, panel.units[shocked]))
-        where = where if len(where) <= 30 else f"{shocked.sum():,} unit{'s' * (shocked.sum() > 1)}"
+        where = where if len(where) <= 30 else count(int(shocked.sum()), "unit")
         title = f"{variable} rises by 1 in {where}"
         title += f", {plots.plain(response.index[start])}" * (panel.T > 1)
         legend = f"change in {self._setup.design.y_name}"

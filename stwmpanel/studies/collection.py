@@ -57,8 +57,8 @@ def label_text(label: Hashable) -> str:
 def _grouped(messages: Mapping[Hashable, Iterable[str]]) -> list[str]:
     """Each distinct message once, after the labels that it concerns."""
     where: dict[str, dict[Hashable, str]] = {}
-    for label, texts in messages.items():
-        for text in texts:
+    for label, own in messages.items():
+        for text in own:
             where.setdefault(_FIGURE.sub("", text), {})[label] = text
     lines = []
     for texts in where.values():

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import numbers
-from collections.abc import Hashable, Mapping, Sized
+from collections.abc import Callable, Hashable, Mapping, Sized
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -12,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from stwmpanel.arrays import Array
-from stwmpanel.errors import StwmError, check_count, few
+from stwmpanel.errors import StwmError, check_count, collecting, few
 from stwmpanel.models.screening import build_setup
 from stwmpanel.panel.design import Design
 from stwmpanel.panel.index import PanelIndex
@@ -32,7 +31,14 @@ def _stands_alone(design: Design) -> bool:
         isinstance(value, Sized) and getattr(value, "ndim", 1) and len(value) == rows
         for value in scope.used.values()
     )
-    return design.formula is not None and not scope.lost and not any(by_row)
+    if design.formula is None or scope.lost or any(by_row):
+        return False
+    if not any(map(callable, scope.used.values())):
+        return True
+    # The caller's own function may no longer give what it gave.
+    with collecting():
+        again = design.rebuild(design.source)
+    return all(np.array_equal(getattr(again, x), getattr(design, x)) for x in ("y", "X", "durbin"))
 
 
 def _within(panel: PanelIndex, periods: pd.Index, units: pd.Index) -> Array:
@@ -40,12 +46,14 @@ def _within(panel: PanelIndex, periods: pd.Index, units: pd.Index) -> Array:
     return np.asarray(in_time[panel.time_codes] & in_space[panel.unit_codes])
 
 
-def _part(setup: Setup, periods: pd.Index | None = None, units: pd.Index | None = None) -> Setup:
+def _part(
+    setup: Setup, afresh: bool, periods: pd.Index | None, units: pd.Index | None = None
+) -> Setup:
     """The model as it would be built on those rows of the data alone."""
     whole, source = setup.source, setup.source.source
     periods = source.grid.periods.labels if periods is None else periods
     units = whole.panel.units if units is None else units
-    if _stands_alone(whole):
+    if afresh:
         grid = source.grid.subset(_within(source.grid, periods, units))
         rows = np.sort(grid.rows)
         frame = source.frame.take(rows)
@@ -55,6 +63,11 @@ def _part(setup: Setup, periods: pd.Index | None = None, units: pd.Index | None 
         lags = len(whole.panel.leading_periods)
         design = whole.subset(_within(whole.panel, periods[lags:], units))
     return build_setup(setup.spec, design, setup.weights.subset)
+
+
+def _parts(res: SpatialResults) -> Callable[..., Setup]:
+    """A function from periods and units to the model on them."""
+    return partial(_part, res._setup, _stands_alone(res._setup.source))
 
 
 def _timeline(name: str, res: SpatialResults) -> pd.Index:
@@ -108,9 +121,8 @@ def rolling(
             f"window={window} is longer than the {len(periods)} periods of the data. Shorten it."
         )
     ends, labels = range(window, len(periods) + 1, step), periods.tolist()
-    builders = {
-        labels[end - 1]: partial(_part, res._setup, periods[end - window : end]) for end in ends
-    }
+    part = _parts(res)
+    builders = {labels[end - 1]: partial(part, periods[end - window : end]) for end in ends}
     notes = ["Each window is labelled by its last period."]
     if step < window:
         notes.append("The windows overlap, so their estimates are not independent.")
@@ -161,13 +173,14 @@ def by_period(
         raise StwmError(f"periods must list spans such as (1970, 1978), not {periods!r:.60}.")
     builders: dict[Hashable, Any] = {}
     aliases: dict[Hashable, Hashable] = {}
+    part = _parts(res)
     for key in keys:
         span = _span(periods[key] if named else key, timeline)
-        joint = "-" if isinstance(span[0], numbers.Real) and span[0] >= 0 else " to "
+        joint = "-" if span.dtype.kind in "iuf" and span[0] >= 0 else " to "
         label = key if named else joint.join(label_text(span[i]) for i in (0, -1))
         if label in builders:
             raise StwmError(f"The span {label} is given twice. List each once.")
-        builders[label] = partial(_part, res._setup, span)
+        builders[label] = partial(part, span)
         if not named:
             aliases[tuple(key)] = label
     study = Study("Fits by period", ("span",), aliases=aliases)
@@ -266,5 +279,6 @@ def by_group(
     left = design.panel.units.difference(pd.Index([]).append(list(members.values())), sort=False)
     if len(left):
         notes.append(f"Units in no group ({len(left):,}): {few(left)}.")
-    builders = {key: partial(_part, res._setup, None, units) for key, units in members.items()}
+    part = _parts(res)
+    builders = {key: partial(part, None, units) for key, units in members.items()}
     return refit(res, builders, Study(f"Fits by {name}", (name,), notes=notes), n_jobs, progress)

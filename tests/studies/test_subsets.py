@@ -146,6 +146,17 @@ def test_arrays_outside_vectors_own_functions_and_loaded_results():
         np.testing.assert_allclose(stp.rolling(res, 5).params, stp.rolling(plain, 5).params)
 
 
+def test_a_function_that_has_changed_since_the_fit_is_not_used():
+    factor = 2
+
+    def scaled(x):
+        return factor * x
+
+    res = stp.sar("y ~ scaled(x1)", DATA, W, unit="unit", time="time").fit()
+    before, factor = stp.rolling(res, 5).params, 3
+    pd.testing.assert_frame_equal(stp.rolling(res, 5).params, before)
+
+
 @pytest.mark.parametrize(
     ("study", "arguments", "message"),
     [
