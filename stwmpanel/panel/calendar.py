@@ -165,4 +165,6 @@ def _counters(texts: list[str]) -> list[Array]:
             found.append(values)
             if all(len(text) == 2 for text in column) and np.diff(np.sort(values)).max() > 50:
                 found.append((values + 50) % 100)  # FY99 may come before FY00
+    if found and re.fullmatch(r"t ?- ?\d+", texts[0]):
+        found.append(-found[0])  # a hyphen, or a minus sign
     return found if all(len(set(values)) == len(texts) for values in found) else []

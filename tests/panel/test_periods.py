@@ -64,6 +64,7 @@ def test_even_periods(labels):
     [
         ["before", "after"],
         ["01/02/2020", "02/01/2020", "03/01/2020"],
+        ["t-2", "t-1"],
         ["FY99", "FY00", "FY01"],
         ["Nov", "Dec", "Jan"],
         ["Jan 2020", "January 2020"],
