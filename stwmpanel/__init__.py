@@ -21,6 +21,7 @@ from stwmpanel.models.named import (
     slx,
 )
 from stwmpanel.plots.weights import plot_autocorrelation
+from stwmpanel.results.comparison import SummaryTable, summary_table
 from stwmpanel.results.fit import SpatialResults
 from stwmpanel.results.hausman import hausman
 from stwmpanel.results.lasso import LassoResults
@@ -65,6 +66,7 @@ __all__ = [
     "SpatialWeights",
     "StwmError",
     "StwmWarning",
+    "SummaryTable",
     "TimeWeights",
     "autocorrelation",
     "by_group",
@@ -73,8 +75,8 @@ __all__ = [
     "datasets",
     "gearys_c",
     "getis_ord_g",
-    "hausman",
     "granger",
+    "hausman",
     "load",
     "monte_carlo",
     "morans_i",
@@ -93,4 +95,5 @@ __all__ = [
     "slx",
     "spatial_gini",
     "spatial_lasso",
+    "summary_table",
 ]

@@ -95,6 +95,6 @@ def effect_errors(coefficients: Coefficients, multipliers: Multipliers, cov: Arr
 
 
 def delta_errors(gradient: Array, jacobian: Array, cov: Array) -> Array:
-    """Standard errors (v, m), from gradients (v, m, c) by coefficients with `jacobian` (v, c, p)."""
+    """Standard errors (v, m) from a `gradient` (v, m, c) and a `jacobian` (v, c, p)."""
     variance = ((gradient @ (jacobian @ cov @ jacobian.transpose(0, 2, 1))) * gradient).sum(-1)
     return np.asarray(np.sqrt(np.maximum(variance, 0)))

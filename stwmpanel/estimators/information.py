@@ -83,7 +83,7 @@ class Information:
         """The traces of `forms`, taken column by column or by probes."""
         floor = np.zeros(len(self.forms))
         floor[0] = self._explained
-        return form_traces(self.forms, self.noise.size, floor)
+        return form_traces(self.forms, self.noise.size, floor, self._squares)
 
     @property
     def _explained(self) -> float:
@@ -96,29 +96,40 @@ class Information:
             return np.empty((2, 0))
         return -self.problem.operator.logdet(self._method, dummies)(np.array(self._spatial))[1:]
 
-    def _shortcut(self) -> Array | None:
-        """The covariance of the quadratic parts from J and the structure of A, if it has one."""
+    @cached_property
+    def _squares(self) -> Array | None:
+        """tr(F_aF_b), where the derivatives of J give it."""
         problem, points, count = self.problem, self._spatial, len(self._spatial)
         if not self._commutes or (problem.random and problem.filters_dummies):
             return None
-        n, T = problem.dummies.n, problem.dummies.T
-        psi2 = 1 / (1 + T * self.point.phi)
-        cross = problem.operator.cross_traces(points, self._adjusted, psi2**0.5) if count else 0.0
-        if cross is None:
-            return None
         first, second = self._derivatives(self._adjusted)
-        square = np.diag(second)
+        result = np.zeros((count + problem.random + 1,) * 2)
+        result[:count, :count] = np.diag(second)
         if count == 2:
             gap = points[0] - points[1]
             apart = abs(gap) > 1e-5 * problem.operator.reach
-            square[0, 1] = square[1, 0] = (first[0] - first[1]) / gap if apart else second.mean()
-        result = np.zeros((count + problem.random + 1,) * 2)
-        result[:count, :count] = cross + square
-        result[-1, :count] = result[:count, -1] = 2 * first
-        result[-1, -1] = 2 * (len(problem.y) - self._adjusted.rank)
+            result[0, 1] = result[1, 0] = (first[0] - first[1]) / gap if apart else second.mean()
+        result[-1, :count] = result[:count, -1] = first
+        result[-1, -1] = len(problem.y) - self._adjusted.rank
         if problem.random:
+            n, T = problem.dummies.n, problem.dummies.T
+            share = T / (1 + T * self.point.phi) / 2
             between = first - self._derivatives(problem.dummies.only(unit=True))[0]
-            result[-2] = result[:, -2] = T * psi2 * np.array([*between, n * T * psi2 / 2, n])
+            result[-2] = result[:, -2] = share * np.array([*between, n * share, n])
+        return result
+
+    def _shortcut(self) -> Array | None:
+        """The covariance of the quadratic parts from J and the structure of A, if it has one."""
+        problem, count = self.problem, len(self._spatial)
+        if self._squares is None:
+            return None
+        result = 2 * self._squares  # the forms for φ and σ are symmetric
+        if count:
+            psi = (1 + problem.dummies.T * self.point.phi) ** -0.5
+            cross = problem.operator.cross_traces(self._spatial, self._adjusted, psi)
+            if cross is None:
+                return None
+            result[:count, :count] += cross - self._squares[:count, :count]
         return result
 
     @cached_property

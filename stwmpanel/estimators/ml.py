@@ -34,8 +34,8 @@ def as_estimate(
     problem, point, cov = information.problem, information.point, information.covariance()
     cautions = [
         f"{name} stopped at its {side} bound, {point.rho if name == 'rho' else point.lam:.6g}, "
-        "so standard errors and tests do not hold. Trending data are the usual cause: try time "
-        "effects, differences, or other weights."
+        "so standard errors and tests do not hold. Unless rho_bounds set it, trending data are "
+        "the usual cause: try time effects, differences, or other weights."
         for name, side in optimum.at_bound.items()
     ]
     if not optimum.converged:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -101,9 +102,9 @@ def _follow(
 def dynamic_paths(
     space: SpaceMatrix, tau: float, eta: float, rho: float, count: int, shock: Array | None = None
 ) -> Array:
-    """What `dynamic_effects` needs: for own, other and total effects, or for each unit's response."""
+    """What `dynamic_effects` needs for own, other and total effects, or for a `shock`."""
 
-    def follow(summarise: Callable[[Array], Array], start: Array) -> Array:
+    def follow(summarise: Callable[[Array], Any], start: Array) -> Array:
         steps = (lambda v: space.matrix @ v), (lambda v: solve(space, rho, v))
         return _follow(*steps, summarise, start, tau, eta, count)
 

@@ -72,7 +72,7 @@ def by_series(time: Array, space: SpaceMatrix, rho: float) -> Breakdown:
     weights = np.array([scaled / reach, np.append(0, (orders[1:] * scaled[:-1])) / reach**2])
     matrix, power, ones = space.matrix * reach, np.eye(len(time)), np.ones(space.n)
     cycles, sums, traces = np.zeros((3, count))
-    for k in orders:
+    for k in range(count):
         power, ones = power @ time, matrix @ ones
         cycles[k], sums[k] = power.trace(), ones.sum()
     diagonal, blocks = np.zeros((2, space.n)), space_probes(space)
@@ -87,7 +87,7 @@ def by_series(time: Array, space: SpaceMatrix, rho: float) -> Breakdown:
             diagonal += np.outer(weights[:, k] * cycles[k], entries)
     own, total = np.zeros((2, 2, *time.shape))
     power = np.eye(len(time))
-    for k in orders:
+    for k in range(count):
         power = power @ time
         term = weights[:, k, None, None] * power
         own += traces[k] * term

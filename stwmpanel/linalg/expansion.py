@@ -65,7 +65,7 @@ def _by_powers(
             break
     else:
         return None
-    grams, means = space.remember(("power gram", order), lambda: _power_grams(space, order))
+    grams, means = space.remember(("power gram", order), lambda: _power_grams(space.local, order))
     samples = np.array([_contract(coefficients, gram - centre * means) for gram in grams])
     mean = samples.mean(0)
     error = samples.std(0).diagonal() / np.sqrt(_BATCHES - 1)

@@ -31,8 +31,29 @@ class FilteredDummies:
             self.transposed[1] @ self.lagged,
         ]
         self.is_cheap = self.count <= _DENSE_COLUMNS
+        #: Time dummies overlap every unit, which would slow a sparse factorisation.
+        self.sparse_columns = dummies.n * dummies.unit
         if self.is_cheap or self.terms[3].nnz > 0.08 * self.count**2:
             self.terms = [term.toarray() for term in self.terms]
+            self.sparse_columns = 0
+
+
+class _Bordered:
+    """The factorisation of a symmetric sparse matrix whose columns from `size` on are dense."""
+
+    def __init__(self, matrix: Any, size: int) -> None:
+        self._size, self._inner = size, Factor(matrix[:size, :size])
+        self._border = matrix[size:, :size].toarray()
+        self._solved = self._inner.solve(self._border.T)
+        self._corner = Factor(matrix[size:, size:].toarray() - self._border @ self._solved)
+
+    def logdet(self) -> float:
+        return self._inner.logdet() + self._corner.logdet()
+
+    def solve(self, right: Array) -> Array:
+        head = self._inner.solve(right[: self._size])
+        tail = self._corner.solve(right[self._size :] - self._border @ head)
+        return np.concatenate([head - self._solved @ tail, tail])
 
 
 class Absorber:
@@ -42,9 +63,9 @@ class Absorber:
         self._dummies, self._lam = dummies, lam
         ridge, self._scale = (0.0, 1.0) if phi == math.inf else (1.0, phi)
         identity, plain, mixed, lagged = dummies.terms
-        self._factor = Factor(
-            ridge * identity + self._scale * (plain - lam * mixed + lam**2 * lagged)
-        )
+        gram = ridge * identity + self._scale * (plain - lam * mixed + lam**2 * lagged)
+        bordered = 0 < dummies.sparse_columns < dummies.count
+        self._factor = _Bordered(gram, dummies.sparse_columns) if bordered else Factor(gram)
 
     def logdet(self) -> float:
         """log|C′C|, or log|I + φC′C|."""

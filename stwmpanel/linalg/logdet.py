@@ -41,8 +41,8 @@ def logdet_curve(space: SpaceMatrix, method: str) -> Curve:
 def _build(space: SpaceMatrix, method: str) -> Curve:
     if method == "eigenvalue":
         return Eigenvalues(space.eigenvalues)
-    exact = space.remember("exact", lambda: cache(lambda x: factorize(space, x).logdet()))
-    series, limits = space.remember("series", lambda: logdet_series(space))
+    exact = space.remember("exact", lambda: cache(lambda x: factorize(space.local, x).logdet()))
+    series, limits = space.remember("series", lambda: logdet_series(space.local))
     rough = Eigenvalues(space.eigenvalues).rough if space.is_small else series.rough
     if method == "lu":
         return Exact(exact, space.reach, rough)

@@ -25,6 +25,8 @@ def signs(generator: np.random.Generator, rows: int, columns: int) -> Array:
 
 def inner(first: Any, second: Any) -> float:
     """tr(first′·second), for dense or sparse matrices."""
+    if sparse.issparse(first) and first is second:
+        return float(first.data @ first.data)
     if sparse.issparse(first):
         return float(first.multiply(second).data.sum())
     return float(np.einsum("ij,ij->", first, second))
@@ -35,7 +37,8 @@ def sparse_powers(matrix: sparse.csr_array, most: int, chebyshev: bool = False) 
     n = matrix.shape[0]
     powers = [sparse.csr_array(sparse.identity(n)), matrix]
     degree = np.diff(matrix.indptr)
-    while len(powers) <= most and degree[powers[-1].indices].sum() <= max(400 * n, 2e5):
+    budget = np.clip(400 * n, 2e5, max(3e7, 70 * n))
+    while len(powers) <= most and degree[powers[-1].indices].sum() <= budget:
         product = powers[-1] @ matrix
         powers.append(2 * product - powers[-2] if chebyshev else product)
     return powers[1:]

@@ -64,6 +64,12 @@ def solve(
     """Return (I − xW)⁻¹·right, or the same with W′, for `right` of shape (n, m)."""
     if x == 0:
         return right.copy()
+    if space.renumbered is not None:
+        order, local = space.renumbered
+        solved = solve(local, x, right[order], transpose, tol)
+        result = np.empty_like(solved)
+        result[order] = solved
+        return result
     if space.basis is not None:
         values, out, into = space.basis
         if transpose:

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 from scipy import linalg, sparse
+from scipy.sparse import csgraph
 
 from stwmpanel.arrays import Array
 from stwmpanel.errors import check_dense
@@ -16,6 +17,8 @@ from stwmpanel.linalg import spectrum
 #: Up to these sizes a dense eigendecomposition is the quickest exact route.
 SMALL_SYMMETRIC = 1000
 SMALL_ASYMMETRIC = 400
+#: Beyond this size the order of the units decides how fast products with W are.
+_CACHE_UNITS = 8000
 
 Value = TypeVar("Value")
 
@@ -51,6 +54,25 @@ class SpaceMatrix:
     def oriented(self, transpose: bool) -> Any:
         """W or W′, in the storage that multiplies fastest."""
         return self._transposed if transpose else self.matrix
+
+    @cached_property
+    def renumbered(self) -> tuple[Array, SpaceMatrix] | None:
+        """An order that keeps neighbours close in memory, and W in it, where that is faster."""
+        if self.n < _CACHE_UNITS or self.is_dense:
+            return None
+        rows = np.repeat(np.arange(self.n), np.diff(self.sparse.indptr))
+        if np.abs(rows - self.sparse.indices).sum() <= _CACHE_UNITS / 4 * len(rows):
+            return None
+        order = csgraph.reverse_cuthill_mckee(sparse.csr_matrix(self.sparse))
+        local = SpaceMatrix(self.sparse[order][:, order].sorted_indices())
+        scale = None if self.symmetrizer is None else self.symmetrizer[order]
+        vars(local).update(renumbered=None, symmetrizer=scale, spectral_radius=self.spectral_radius)
+        return order, local
+
+    @property
+    def local(self) -> SpaceMatrix:
+        """W in its fastest order, for whatever does not depend on the order."""
+        return self if self.renumbered is None else self.renumbered[1]
 
     @cached_property
     def row_sums(self) -> Array:

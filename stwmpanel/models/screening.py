@@ -67,9 +67,7 @@ def _check_panel(spec: Specification, source: Design) -> None:
             'the period column with time=, or use effects="none".'
         )
     if spec.durbin and not source.durbin_names:
-        raise StwmError(
-            f"{spec.name} needs a regressor to lag. Name one, or use ols, sar or sem, which lag none."
-        )
+        raise StwmError(f"{spec.name} needs a regressor to lag. Name one, or use ols, sar or sem.")
     if not panel.balanced:
         refused = {"sac": spec.name == "sac", "random effects": spec.effects == "random"}
         for what, asked in (refused | {"dynamic=": bool(spec.dynamic)}).items():
@@ -97,8 +95,6 @@ def _check_weights(setup: Setup) -> None:
             "dynamic= needs one W for all periods and no time weights, which are another way to "
             "carry the past forward. Use one or the other."
         )
-    if setup.spec.name != "ols" and not operator.lag(np.ones(operator.size)).any():
-        raise StwmError("W links none of the units in the data. Check the weights, or use ols.")
 
 
 def _screen(setup: Setup) -> Setup:

@@ -169,7 +169,7 @@ class Propagation(Effects):
     def _effect_draws(
         self, draws: Array, by: str | None, run: str | None, max_horizon: int | None = None
     ) -> tuple[Array, pd.MultiIndex]:
-        """The effects for each row of admissible parameter `draws`, and the labels of the columns."""
+        """The effects for each row of admissible parameter `draws`, and their labels."""
         setup = self._setup
         index = effects_index(setup.variables) if by is None else self._split_index(by, max_horizon)
         check_dense((len(draws), len(index)), "Effects for every draw", "Take fewer draws.")
@@ -202,8 +202,8 @@ class Propagation(Effects):
             raise StwmError('Almost no draw lies where the effects exist. Use method="delta".')
         if not good.all():
             warn(
-                f"{count - good.sum():,} of {count:,} draws lie where the effects do not exist, and "
-                "were left out. Trust the percentile interval more than the standard error."
+                f"{count - good.sum():,} of {count:,} draws lie where the effects do not exist, "
+                "and were left out. Trust the percentile interval more than the standard error."
             )
         return np.asarray(draws[good])
 
