@@ -21,6 +21,7 @@ from stwmpanel.models.named import (
     slx,
 )
 from stwmpanel.plots.weights import plot_autocorrelation
+from stwmpanel.results.bayes import BayesResults
 from stwmpanel.results.comparison import SummaryTable, summary_table
 from stwmpanel.results.fit import SpatialResults
 from stwmpanel.results.hausman import hausman
@@ -55,6 +56,7 @@ __all__ = [
     "SDM",
     "SEM",
     "SLX",
+    "BayesResults",
     "Decay",
     "FitCollection",
     "LassoResults",

@@ -38,7 +38,8 @@ def read_priors(
             f"(inverse gamma on σ²), not {few([key for key in _SCALES if key in given])}."
         )
     numbers = {key: _positive(key, given[key]) for key in (*_SCALES, "nu_lam") if key in given}
-    return Priors(*_normal(setup.names, given), _bounds(setup, given, rho_bounds), **numbers)
+    mu, sigma = _normal(setup.names, given)
+    return Priors(mu, sigma, _bounds(setup, given, rho_bounds), **numbers)
 
 
 def _positive(name: str, value: Any) -> float:

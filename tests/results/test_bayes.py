@@ -206,7 +206,7 @@ def test_pointwise_student_log_likelihood(effects):
     np.testing.assert_allclose(found, own + reference.adjusted(draw["rho"]) / 48, atol=1e-7)
 
 
-@pytest.mark.filterwarnings("ignore:Estimated shape parameter")
+@pytest.mark.filterwarnings("ignore:Estimated shape parameter", "ignore:The inplace keyword")
 def test_arviz_reads_and_compares_fits(res):
     arviz = pytest.importorskip("arviz")
     data = res.inference_data

@@ -104,7 +104,7 @@ def metropolis(rng: np.random.Generator, log_weights: Array) -> Array:
     `log_weights` (chains, steps) is the log of the target over the proposal density.
     """
     barriers = log_weights + rng.standard_exponential(log_weights.shape)
-    held = []
+    held: list[int] = []
     for weights, limits in zip(log_weights.tolist(), barriers.tolist(), strict=True):
         current, place = -np.inf, len(held)
         for step, (weight, limit) in enumerate(zip(weights, limits, strict=True), place):
