@@ -140,9 +140,10 @@ class Extension:
     def _autocovariance(self, weights: Array, phi: Array) -> Array:
         """e′Au for each row of `weights`, where λ = 0."""
         problem, dummies = self.problem, self.problem.dummies
-        # Many draws span few directions, and those are near the residuals, so nothing cancels.
-        basis, shares = np.linalg.qr(weights.T)
-        rests = dummies.demean(self._mean.columns @ basis)
+        # Draws are combined from a few remainders, on columns of one length whatever their units.
+        sizes = lengths(self._mean.triangle)
+        basis, shares = np.linalg.qr((weights * sizes).T)
+        rests = dummies.demean(self._mean.columns @ (basis / sizes[:, None]))
         lagged = problem.operator.lag(rests)
         result = ((rests.T @ lagged @ shares) * shares).sum(0)
         if problem.random:

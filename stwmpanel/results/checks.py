@@ -117,7 +117,9 @@ class Checks:
         problem, point = self.setup.problem, self._peak
         if not self.at_maximum and (problem.lag or problem.error) and self._default.at_bound:
             return {"lm_tests": "They need the likelihood's maximum, and that is at a bound."}
-        outcomes = self._lagrange(problem, point)
+        outcomes = lagrange_tests(problem, point, self._missing_lags, self._logdet)
+        if not self.setup.spec.durbin:
+            outcomes.setdefault("lm_wx", "No regressor has a lag that adds to the model.")
         if not (quick or problem.lag or problem.error):
             shocks = innovations(problem, point)
             outcomes["pesaran_cd"] = residuals.pesaran_cd(problem, point.phi, shocks)
@@ -133,14 +135,6 @@ class Checks:
             if name not in design.durbin_names and np.ptp(design.X[:, j]) > 0
         ]
         return self.setup.problem.operator.lag(design.X[:, unlagged]) if unlagged else None
-
-    def _lagrange(self, problem: Problem, point: Point) -> Outcomes:
-        if not problem.operator.lag(np.ones(len(problem.y))).any():
-            return {"lm_tests": "W links none of the units."}
-        outcomes = lagrange_tests(problem, point, self._missing_lags, self._logdet)
-        if not self.setup.spec.durbin:
-            outcomes.setdefault("lm_wx", "No regressor has a lag that adds to the model.")
-        return outcomes
 
     def _nested(self, quick: bool) -> Outcomes:
         problem, dynamic = self.setup.problem, bool(self.setup.spec.dynamic)
