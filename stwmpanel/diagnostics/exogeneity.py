@@ -12,6 +12,7 @@ from stwmpanel.linalg.dummies import Dummies
 from stwmpanel.linalg.operator import Operator
 from stwmpanel.linalg.qr import triangle
 
+_EVIDENCE = " (passing is no proof)"
 _UNIDENTIFIED = "The lags of the regressors give too few instruments, or the data too few rows."
 
 
@@ -61,7 +62,7 @@ def _hausman(first: TwoStage, second: TwoStage, rank: int) -> Outcome | str:
     if spread <= 1e-14 * (one @ one):
         return "The two sets of instruments span the same space."
     statistic = (first.params[-1] - second.params[-1]) ** 2 / (_sigma2(second, rank) * spread)
-    return chi_squared(statistic, 1, "both instrument sets estimate the same rho")
+    return chi_squared(statistic, 1, "both instrument sets agree" + _EVIDENCE)
 
 
 def _sargan(fit: TwoStage, rank: int) -> Outcome | str:
@@ -69,7 +70,7 @@ def _sargan(fit: TwoStage, rank: int) -> Outcome | str:
     if not df:
         return "The benchmark instruments only just identify rho."
     statistic = rank * fit.criterion / (fit.resid @ fit.resid)
-    return chi_squared(statistic, df, "the benchmark instruments are valid")
+    return chi_squared(statistic, df, "benchmark instruments valid" + _EVIDENCE)
 
 
 def _redundancy(fit: TwoStage, kept: list[int], start: int, rank: int) -> Outcome | str:
@@ -79,5 +80,5 @@ def _redundancy(fit: TwoStage, kept: list[int], start: int, rank: int) -> Outcom
     root = fit.bread.diagonal()[tested] ** -0.5
     gap = fit.params[tested] * root
     matrix = fit.bread[np.ix_(tested, tested)] * np.outer(root, root)
-    statistic = gap @ np.linalg.solve(matrix, gap) / _sigma2(fit, rank)
+    statistic = float(gap @ np.linalg.solve(matrix, gap)) / _sigma2(fit, rank)
     return chi_squared(statistic, len(tested), "space-time lags of X add nothing")

@@ -21,7 +21,7 @@ from stwmpanel.estimators.dynamic import fit_dynamic
 from stwmpanel.estimators.likelihood import Likelihood
 from stwmpanel.estimators.ml import fit_ml
 from stwmpanel.estimators.noise import innovations
-from stwmpanel.estimators.problem import Estimate, Point, Problem
+from stwmpanel.estimators.problem import Estimate, Point
 from stwmpanel.linalg.operator import Operator
 from stwmpanel.results.setup import Setup
 from stwmpanel.weights.binding import bind_weights

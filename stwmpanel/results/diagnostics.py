@@ -160,7 +160,12 @@ class Diagnostics(InstrumentTests):
         >>> res.exogeneity_tests().index.tolist()
         ['hausman', 'sargan', 'redundancy']
         """
-        return self._frame(self._checks.exogeneity(benchmark))
+        frame = self._frame(self._checks.exogeneity(benchmark))
+        frame.attrs["note"] = (
+            "A small p-value is evidence against the null. A large one is no proof of exogeneity, "
+            "and does not clear time weights that were built from the response."
+        )
+        return frame
 
     def diagnostics(self) -> pd.DataFrame:
         """Every test that applies to this fit, in one frame.

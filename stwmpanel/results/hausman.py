@@ -93,10 +93,10 @@ def _check_pair(fixed: Any, random: Any) -> None:
                 "Hausman's variance needs an efficient fit, which a robust covariance denies and "
                 'a posterior does not give. Fit both with cov_type="nonrobust", and not by "bayes".'
             )
-        if fit._checks.biased or fit._setup.spec.dynamic:
+        if fit._checks.biased or fit._setup.spec.dynamic or fit._setup.source.lags_response:
             raise StwmError(
                 "Hausman's test needs consistent estimates and their usual variance. Fit both "
-                "without bias_correction=False and without dynamic=."
+                "without bias_correction=False and without dynamic= or other lags of the response."
             )
     wide, narrow = fixed._setup.problem, random._setup.problem
     if wide.y.shape != narrow.y.shape or not np.array_equal(wide.y, narrow.y):
@@ -104,6 +104,11 @@ def _check_pair(fixed: Any, random: Any) -> None:
     if random._setup.spec.name != "ols" and not same_matrix(wide.operator, narrow.operator):
         raise StwmError("The fits have different weights. Give both the same W and time_weights.")
     _check_estimators(fixed, random)
+    _check_nesting(fixed, random)
+
+
+def _check_nesting(fixed: Diagnostics, random: Diagnostics) -> None:
+    wide, narrow = fixed._setup.problem, random._setup.problem
     has = {*fixed._setup.all_names, *fixed._setup.param_names, "Intercept"}
     lacks = [name for name in random._setup.param_names if name not in has]
     kinds = {

@@ -27,8 +27,6 @@ class PosteriorChecks(Checks):
     def from_draws(self) -> tuple[Outcomes, dict[str, Array]]:
         """The LM tests, and their statistics at every draw."""
         problem = self.setup.problem
-        if not problem.operator.lag(np.ones(len(problem.y))).any():
-            return {"lm_tests": "W links none of the units."}, {}
         return posterior_tests(problem, self.estimate, self._missing_lags, self._logdet)
 
     def spatial(self, quick: bool = False) -> Outcomes:

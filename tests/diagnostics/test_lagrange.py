@@ -35,6 +35,7 @@ def test_munnell_reference(effects, key):
     assert tests["statistic"][list(expected)].to_dict() == pytest.approx(expected, abs=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore")  # spreg warns about its own use of NumPy and pandas
 def test_durbin_tests_equal_spreg():
     spreg = pytest.importorskip("spreg")
     from libpysal.weights import full2W
@@ -42,7 +43,7 @@ def test_durbin_tests_equal_spreg():
     data, W = dataset("columbus")
     res = stp.ols(COLUMBUS, data, W, unit="POLYID").fit()
     theirs = spreg.LMtests(
-        spreg.ols.BaseOLS(res.model.endog[:, None], res.model.exog),
+        spreg.OLS(res.model.endog[:, None], res.model.exog[:, 1:]),
         full2W(res.model.weights.to_dense()),
     )
     ours = res.spatial_diagnostics().loc[["lm_wx", "robust_lm_wx", "lm_sdm"]]

@@ -19,7 +19,7 @@ def test_least_squares_gives_the_f_tests(effects, unbalanced):
     data = sample().assign(region=lambda d: d.unit % 3)
     data, base = gappy(data) if unbalanced else data, "y ~ x1 + x2 + region"
     unit, time = " + C(unit)", " + C(time)"
-    has_unit, has_time = unit * (effects in ("unit", "twoways")), time * ("t" == effects[0])
+    has_unit, has_time = unit * (effects in ("unit", "twoways")), time * (effects[0] == "t")
     tests = specify("ols", effects, data, formula=base).fit().effects_tests()
     pairs = [(has_time, has_time + unit), (has_unit, has_unit + time), ("", unit + time)]
     for row, (small, large) in zip(tests.itertuples(), pairs, strict=True):
