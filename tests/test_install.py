@@ -1,0 +1,79 @@
+"""The package as a user installs and imports it."""
+
+import ast
+import subprocess
+import sys
+import venv
+from pathlib import Path
+
+import pytest
+
+import stwmpanel as stp
+
+ROOT = Path(__file__).parents[1]
+OPTIONAL = {
+    "matplotlib",
+    "plotly",
+    "graphviz",
+    "libpysal",
+    "geopandas",
+    "openpyxl",
+    "arviz",
+    "pymc",
+    "dask",
+    "distributed",
+    "polars",
+}
+LAYERS = ["linalg", "estimators", "panel", "weights", "diagnostics", "results", "models", "studies"]
+
+
+def run(*command, cwd):
+    done = subprocess.run(command, cwd=cwd, capture_output=True, encoding="utf-8")
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def test_import_and_fit_load_no_optional_package():
+    code = "import runpy, sys; runpy.run_path('examples/quickstart.py'); print(*sys.modules)"
+    *summary, modules = run(sys.executable, "-W", "error", "-c", code, cwd=ROOT).splitlines()
+    assert any(line.split()[:2] == ["rho", "0.3989"] for line in summary)
+    assert not OPTIONAL & set(modules.split())
+
+
+def test_a_missing_extra_names_the_command(monkeypatch, tmp_path):
+    table = stp.summary_table(
+        [stp.ols("CRIME ~ INC", *stp.datasets.columbus(), unit="POLYID").fit()]
+    )
+    monkeypatch.setitem(sys.modules, "openpyxl", None)
+    with pytest.raises(stp.StwmError, match=r'pip install "stwmpanel\[excel\]"'):
+        table.to_excel(tmp_path / "table.xlsx")
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_a_folder_imports_only_from_those_above(layer):
+    below = {f"stwmpanel.{name}" for name in LAYERS[LAYERS.index(layer) + 1 :]}
+    below |= {"pandas", "formulaic"} if layer in LAYERS[:2] else set()
+    for path in (ROOT / "stwmpanel" / layer).rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                names = [node.module] if hasattr(node, "module") else [a.name for a in node.names]
+                assert not {".".join(name.split(".")[:2]) for name in names} & below, path
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_quickstart_from_a_bare_install(source, tmp_path):
+    if source == "git" and not (ROOT / ".git").exists():
+        pytest.skip("needs a git clone")
+    venv.create(tmp_path / "env", with_pip=True)
+    python = next((tmp_path / "env").glob("*/python*"))
+    target = f"git+{ROOT.as_uri()}"
+    if source == "wheel":
+        run(python, "-m", "pip", "wheel", "-q", "--no-deps", ROOT, cwd=tmp_path)
+        target = next(tmp_path.glob("*.whl"))
+    run(python, "-m", "pip", "install", "-q", target, cwd=tmp_path)
+    (tmp_path / "quickstart.py").write_bytes((ROOT / "examples/quickstart.py").read_bytes())
+    assert "0.3989" in run(python, "-W", "error", "quickstart.py", cwd=tmp_path)
+    assert next((tmp_path / "env").rglob("stwmpanel/py.typed"))
+    code = "import stwmpanel as s\ntry: s.datasets.columbus()[1].plot()\nexcept s.StwmError as e: print(e)"
+    assert "stwmpanel[plot]" in run(python, "-c", code, cwd=tmp_path)
