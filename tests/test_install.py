@@ -75,5 +75,6 @@ def test_quickstart_from_a_bare_install(source, tmp_path):
     (tmp_path / "quickstart.py").write_bytes((ROOT / "examples/quickstart.py").read_bytes())
     assert "0.3989" in run(python, "-W", "error", "quickstart.py", cwd=tmp_path)
     assert next((tmp_path / "env").rglob("stwmpanel/py.typed"))
-    code = "import stwmpanel as s\ntry: s.datasets.columbus()[1].plot()\nexcept s.StwmError as e: print(e)"
-    assert "stwmpanel[plot]" in run(python, "-c", code, cwd=tmp_path)
+    code = "import stwmpanel; stwmpanel.datasets.columbus()[1].plot()"
+    failed = subprocess.run([python, "-c", code], cwd=tmp_path, capture_output=True)
+    assert b'pip install "stwmpanel[plot]"' in failed.stderr
