@@ -188,10 +188,15 @@ class Diagnostics(InstrumentTests):
         instruments = {f"{name}_iv": test for name, test in self._overidentification().items()}
         return as_frame(checks.spatial() | others | instruments)
 
+    @property
+    def _few_rows(self) -> bool:
+        # Effects that the weights do not preserve need sampled traces, which cost far more.
+        return self.nobs * (1 if self._setup.problem.commutes else 10) <= SUMMARY_ROWS
+
     @cached_property
     def _closing_tests(self) -> dict[str, Outcome]:
         """The few that need no further fit, and hold under the fit's own assumptions."""
-        checks, small = self._checks, self.nobs <= SUMMARY_ROWS
+        checks, small = self._checks, self._few_rows
         if self.at_bound or not self.converged or checks.biased:
             return {}
         outcomes = Outcomes()
@@ -223,6 +228,6 @@ class Diagnostics(InstrumentTests):
         return [*super()._closing_tables(), *[table] * bool(rows)]
 
     def _notes(self) -> list[str]:
-        skipped = self.nobs > SUMMARY_ROWS and not self._checks.nests
+        skipped = not (self._few_rows or self._checks.nests)
         note = "To stay quick on so many rows, the summary leaves the LM tests to .diagnostics()."
         return super()._notes() + [note] * skipped
