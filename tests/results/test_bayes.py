@@ -64,7 +64,7 @@ def test_short_chains_are_flagged(res):
 @pytest.mark.parametrize("errors", ["normal", "t"])
 def test_the_seed_decides_the_draws(errors):
     state = pickle.dumps(np.random.get_state())  # noqa: NPY002
-    model = small("sem", "random")
+    model = small("sar", "random")
     one, same, other = (quietly(model, seed=s, errors=errors, **SHORT).draws for s in (1, 1, 2))
     assert one.equals(same)
     assert not np.isin(one, other).any()
@@ -125,7 +125,7 @@ def test_effects_that_a_few_draws_dominate_are_flagged():
 
 
 @pytest.mark.parametrize("errors", ["normal", "t"])
-@pytest.mark.parametrize(("model", "effects"), [("sar", "twoways"), ("sem", "random")])
+@pytest.mark.parametrize(("model", "effects"), [("sem", "twoways"), ("sar", "random")])
 def test_a_saved_fit_is_whole(model, effects, errors):
     priors = INSIDE | {"beta_sigma": pd.Series({"x1": 5.0})}
     res, file = quietly(small(model, effects), errors=errors, priors=priors, **SHORT), io.BytesIO()
