@@ -48,12 +48,7 @@ def plot_intervals(
         ax.plot(estimate, y, MARKERS[i], color=PALETTE[i], markersize=size, label=plain(name))
     blank = np.all([frame["estimate"].isna() for frame in curves.values()], axis=0)
     for row in np.flatnonzero(blank).tolist():
-        place: dict[str, Any] = {
-            "xycoords": ("axes fraction", "data"),
-            "ha": "center",
-            "va": "center",
-        }
-        ax.annotate("no estimate", (0.5, row), color="#555555", fontsize=8, **place)
+        ax.text(0.02, row, "no estimate", transform=ax.get_yaxis_transform(), va="center", size=8)
     if 1 < len(rows) <= 200:
         for row in range(1, len(rows), 2):
             ax.axhspan(row - 0.5, row + 0.5, color="#f2f2f2", linewidth=0, zorder=0)
@@ -81,6 +76,8 @@ def plot_bands(curves: Curves, quantity: str, title: str, alpha: float, ax: Axes
         ax.plot(x, estimate, color=PALETTE[i], label=plain(name), **options)
     ax.update_datalim([(x[0], 0), (x[-1], 0)])
     ax.autoscale_view()
+    if len(x) == 1:
+        ax.set_xticks(x)
     ax.set_ylabel(_quantity(quantity, alpha))
     return _finish(ax, curves, title)
 
@@ -111,6 +108,8 @@ def plot_shock_table(
     ax.set_facecolor("#cccccc")
     ax.set(xlabel=plain(response.index.name or "period"), title=plain(title))
     ax.set(ylabel=plain(response.columns.name or "unit"), xlim=(-0.5, periods - 0.5))
+    if periods == 1:
+        ax.set(xlabel="", xticks=[])
     return ax
 
 

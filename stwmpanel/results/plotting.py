@@ -139,6 +139,7 @@ class Plotting(Propagation):
         panel, (shock, start) = self._setup.design.panel, self._shock(units, period)
         shocked = np.isin(np.arange(panel.n), panel.unit_codes[shock > 0])
         where = ", ".join(map(str, panel.units[shocked]))
+        where = f"{panel.unit_name or 'unit'} {where}" if panel.units.dtype.kind in "iuf" else where
         where = where if len(where) <= 30 else count(int(shocked.sum()), "unit")
         title = f"{variable} rises by 1 in {where}"
         title += f", {plots.plain(response.index[start])}" * (panel.T > 1)

@@ -14,7 +14,7 @@ import statsmodels.formula.api as smf
 import stwmpanel as stp
 from tests.designs import KEYS, lattice
 
-FORMULA, REPLICATIONS, ROUNDS = "y ~ x1 + x2", 1000, 3
+FORMULA, REPLICATIONS, ROUNDS = "y ~ x1 + x2", 1000, 5
 
 
 def seconds(function, *arguments, **options):
@@ -29,7 +29,7 @@ def main():
     data = stp.simulate("sdm", W, 10, [1, -0.5], **truth, seed=0)
 
     def ols():
-        return statistics.median(seconds(lambda: smf.ols(FORMULA, data).fit()) for _ in range(40))
+        return statistics.median(seconds(lambda: smf.ols(FORMULA, data).fit()) for _ in range(100))
 
     warnings.simplefilter("ignore", stp.StwmWarning)
     print(f"{'time weights':<28}{'seconds':>9}{'OLS fit, ms':>13}{'ratio':>8}")

@@ -229,7 +229,7 @@ def test_refusals(model, options, message):
     ("model", "options"),
     [
         ("sdm", {"time_weights": "exponential", "effects": "twoways"}),
-        ("sem", {"effects": "random"}),
+        ("sem", {"effects": "random", "kkp": True}),
         ("sar", {"dynamic": "time", "effects": "unit"}),
     ],
 )
