@@ -102,9 +102,9 @@ class Equation:
             raise StwmError("The regressors are collinear once filtered. Try a simpler model.")
         if len(excluded) < len(self.endogenous) or not fit.identified:
             raise StwmError(
-                f"The model is not identified: {few(stage.instrumented)} must each be moved by an "
-                f"instrument that is not a regressor, and there are {few(excluded) or 'none'}. "
-                "Add instruments=, or a regressor that varies between neighbours."
+                f"The model is not identified: the excluded instruments ({few(excluded) or 'none'})"
+                f" cannot move {few(stage.instrumented)} apart from the other regressors. Add "
+                "instruments=, or a regressor that varies between neighbours."
             )
         if len(kept) >= self.problem.rank:
             raise StwmError(

@@ -32,6 +32,7 @@ def fit_quasi(
     covariance: Covariance,
     logdet: str = "auto",
     dynamic: bool = False,
+    method: str = "qml",
 ) -> Estimate:
     """The estimates of a likelihood `estimator`, with a sandwich covariance.
 
@@ -55,6 +56,7 @@ def fit_quasi(
         other = "" if problem.error or dynamic else ' method="iv" and "gmm" need neither.'
         note = _UNEQUAL.format(" and ".join(names), other)
         estimate = replace(estimate, notes=(*estimate.notes, note))
+    estimate = replace(estimate, method=method)
     return SandwichEstimate(**covariance.describe(estimate, expansion.robust(covariance)))
 
 

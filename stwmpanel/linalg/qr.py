@@ -33,6 +33,6 @@ def invert(upper: Array) -> Array:
 def _factor(matrix: Array) -> Array:
     rows, columns = matrix.shape
     result = np.zeros((columns, columns))
-    if columns:
+    if rows and columns:
         result[:rows] = np.triu(lapack.dgeqrf(matrix)[0][:columns])
     return result

@@ -28,7 +28,7 @@ def copy_keywords(setup: Setup, extra: Mapping[str, Any]) -> dict[str, Any]:
         return dict(extra)
     keywords, groups = dict(keywords), keywords.get("groups")
     if groups is not None and pd.api.types.is_list_like(groups):
-        if not isinstance(groups, pd.Series | pd.DataFrame) and len(groups) <= 2:
+        if isinstance(groups, list | tuple) and len(groups) <= 2:
             raise StwmError(f"{_GROUPS} takes one column, such as 'region', not {groups!r:.60}.")
         keywords["groups"] = by_cell(setup.design, groups, _GROUPS)
     return {**extra, "cov_kwds": keywords}

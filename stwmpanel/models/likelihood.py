@@ -52,6 +52,7 @@ def _prepare(setup: Setup, options: FitOptions) -> Estimator:
                 covariance=covariance,
                 logdet=options.logdet,
                 dynamic=bool(spec.dynamic),
+                method=options.method,
             )
     return estimator
 

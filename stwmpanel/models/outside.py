@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ def by_cell(design: Design, values: Any, what: str) -> pd.DataFrame:
     pandas objects are matched by the caller's index, or by unit if they have a row for each.
     """
     source, grid = design.source, design.source.grid
+    values = pd.Series(values) if isinstance(values, Mapping) else values
     if not isinstance(values, pd.Series | pd.DataFrame):
         values = np.asarray(values)
     elif list(values.index.names) == _KEYS:

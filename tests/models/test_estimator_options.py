@@ -118,18 +118,29 @@ def test_what_the_model_cannot_support_is_refused():
         (lambda: dynamic.fit(cov_type="cluster"), "themselves biased"),
         (lambda: dynamic.fit(cov_type=DK), "themselves biased"),
         (lambda: section.fit(cov_type=DK), "many periods"),
-        (lambda: section.fit().first_stage(), "needs a fit with instruments"),
+        (lambda: section.fit("ml").first_stage(), "needs a fit with instruments"),
         (lambda: section.fit("qml").hansen_test(), "needs a fit with instruments"),
-        (lambda: tiny.fit("iv", w_lags=10), "as many instruments as free rows"),
+        (lambda: tiny.fit("iv", instruments=np.eye(30)), "as many instruments as free rows"),
         (lambda: between.fit("iv"), "regression within units"),
         (
             lambda: build("ols").fit("iv", endogenous="x1", instruments="z1").sargan_test(),
             "exactly",
         ),
-        (lambda: build("sar").fit("iv", cov_type=DK).hansen_test(), "too few clusters or periods"),
+        (
+            lambda: build("sar").fit("iv", **OWN, cov_type=DK).hansen_test(),
+            "too few clusters or periods",
+        ),
     ]:
         with pytest.raises(stp.StwmError, match=message):
             attempt()
+
+
+def test_models_without_regressors(capfd):
+    assert build("sem", formula="y ~ 1", effects="unit").fit("gmm").bse["lambda"] > 0
+    res = build("ols", formula="y ~ 1", effects="random").fit(variance_components="swamy-arora")
+    means = CASE.data.groupby("unit")["y"].mean()
+    assert (res.params.item(), res.bse.item()) == pytest.approx((means.mean(), means.sem()))
+    assert capfd.readouterr() == ("", "")
 
 
 def test_doubtful_instruments_warn():
@@ -153,6 +164,7 @@ def test_values_follow_the_callers_index(seed):
         (CASE.data[["z1", "z2"]], CASE.data["region"].astype(str)),
         (data[["z1", "z2"]].to_numpy(), data["region"].tolist()),
         ("z1 + z2", by_unit),
+        ("z1 + z2", by_unit.to_dict()),
     ]:
         res = model.fit("iv", endogenous="x1", instruments=instruments, **groups(clusters))
         pd.testing.assert_frame_equal(res.cov_params(), expected.cov_params())

@@ -14,6 +14,7 @@ import pandas as pd
 from scipy import stats
 
 import stwmpanel as stp
+from stwmpanel.errors import collecting
 from stwmpanel.models.methods import prepare
 from stwmpanel.progress import showing
 from stwmpanel.results.fit import SpatialResults
@@ -43,6 +44,8 @@ class Case:
         return {"method": self.method, "cov_type": self.cov_type}
 
 
+#: With time weights, ρ is too uncertain here for the delta method.
+IMPRECISE = Case("sdm", "iv", "nonrobust", "normal", "twoways")
 CASES = [
     Case("slx", "ols", "robust", "unequal"),
     Case("slx", "ols", "cluster", "serial"),
@@ -57,7 +60,7 @@ CASES = [
     Case("sar", "iv", "cluster", "serial"),
     Case("sar", "iv", DK, "common"),
     Case("sar", "iv", "nonrobust", "normal", "random"),
-    Case("sdm", "iv", "nonrobust", "normal", "twoways"),
+    IMPRECISE,
     Case("sar", "gmm", "robust", "unequal"),
     Case("sar", "gmm", "cluster", "serial"),
     Case("sar", "gmm", DK, "common"),
@@ -91,8 +94,11 @@ def draw_errors(kind, rng, x, exposure):
     return scale * persistent(rng, x.shape, 0.3 * (kind == "serial"))
 
 
-def study(case, time_weights, replications, side=SIDE):
-    """Bias of ρ (or λ), and the coverage of 95% intervals. The regressors are held fixed."""
+def study(case, time_weights, replications, side=SIDE, simulated=False):
+    """Bias of ρ (or λ), and the coverage of 95% intervals. The regressors are held fixed.
+
+    With `simulated`, the interval for the indirect effect is not the delta method's.
+    """
     rng = np.random.default_rng(zlib.crc32(f"{case.name} {time_weights}".encode()))
     n, T, random = side**2, 50 if case.cov_type == DK else 8, case.effects in ("random", "kkp")
     X, exposure, fixed = persistent(rng, (T, n, 2), 0.5), rng.normal(size=n), rng.normal(size=n)
@@ -100,17 +106,12 @@ def study(case, time_weights, replications, side=SIDE):
     X[..., 0] += persistent(rng, (T, 1), 0.3) * exposure * (case.errors == "common")
     time, unit = np.divmod(np.arange(n * T), n)
     data = pd.DataFrame(X.reshape(-1, 2), columns=["x1", "x2"])
-    setup = (
-        model := getattr(stp, case.model)(
-            "y ~ x1 + x2",
-            data.assign(unit=unit, time=time, y=rng.normal(size=n * T)),
-            lattice(side),
-            **KEYS,
-            time_weights=time_weights,
-            effects="random" if random else case.effects,
-            kkp=case.effects == "kkp",
-        )
-    )._setup
+    data = data.assign(unit=unit, time=time, y=rng.normal(size=n * T))
+    kind = {"effects": "random" if random else case.effects, "kkp": case.effects == "kkp"}
+    model = getattr(stp, case.model)(
+        "y ~ x1 + x2", data, lattice(side), **KEYS, time_weights=time_weights, **kind
+    )
+    setup = model._setup
     spec, operator = setup.spec, setup.problem.operator
     estimator, options = prepare(setup, case.options)
     rho, lam = SPATIAL * spec.lag, SPATIAL * spec.error
@@ -132,6 +133,11 @@ def study(case, time_weights, replications, side=SIDE):
         gaps.append(np.r_[values, res._params[places]] - target)
         critical = stats.t.ppf(0.975, estimate.df_inference or np.inf)
         covered.append(np.abs(gaps[-1]) <= critical * np.r_[errors, res._errors[places]])
+        if simulated:
+            with collecting():
+                table = res.spatial_effects(method="simulation", draws=400, seed=0)
+            low, high = table.loc[("x1", "indirect"), ["ci_lower", "ci_upper"]]
+            covered[-1][0] = low <= indirect <= high
     names = ["indirect", "beta", *setup.param_names[len(setup.names) :]]
     bias = dict(zip(names[2:], np.mean(gaps, 0)[2:], strict=True))
     return bias, dict(zip(names, np.mean(covered, 0), strict=True))
@@ -162,6 +168,9 @@ def main(replications="1000", word=""):
                 with showing(False):
                     row += cells(*study(case, time_weights, int(replications)))
             print("|", " | ".join(row), "|", flush=True)
+    if word in IMPRECISE.name:
+        share = study(IMPRECISE, "exponential", int(replications), simulated=True)[1]["indirect"]
+        print(f"{IMPRECISE.name}: the simulated interval covers {share:.1%}")
 
 
 if __name__ == "__main__":
