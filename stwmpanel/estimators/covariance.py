@@ -106,7 +106,16 @@ class Covariance:
             facts["Kernel lags"] = str(self.maxlags)
         if 0 < self.count < _FEW:
             notes += (f"With only {self.count} {groups}, these intervals tend to be too short.",)
+        usual, cautions = estimate.cov.diagonal(), estimate.cautions
+        if len(void := np.flatnonzero(cov.diagonal()[: len(usual)] < 1e-14 * usual)):
+            cov = cov.copy()
+            cov[void] = cov[:, void] = np.nan
+            cautions += (
+                "Some standard errors are NaN: the model makes their scores sum to zero in every "
+                "group, which leaves nothing to measure. Use more groups, or another cov_type.",
+            )
         return vars(estimate) | {
+            "cautions": cautions,
             "cov": (cov + cov.T) / 2,
             "cov_type": self.kind,
             "df_inference": self.count - 1 if self.count else estimate.df_inference,

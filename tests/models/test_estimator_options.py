@@ -143,6 +143,12 @@ def test_models_without_regressors(capfd):
     assert capfd.readouterr() == ("", "")
 
 
+def test_clusters_that_show_no_variance_give_no_standard_errors():
+    model = build("ols", CASE.data[CASE.data["time"] < 2], effects="unit")
+    with pytest.warns(stp.StwmWarning, match="standard errors are NaN"):
+        assert model.fit(**groups("time")).bse.isna().all()
+
+
 def test_doubtful_instruments_warn():
     with pytest.warns(stp.StwmWarning, match="Left out of the instruments.*'region'"):
         res = build("sar", effects="unit").fit("iv", instruments=["region"])
