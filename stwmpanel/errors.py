@@ -93,6 +93,14 @@ def check_number(name: str, value: Any, low: float = -math.inf, high: float = ma
     return float(value)
 
 
+def as_generator(seed: Any) -> np.random.Generator:
+    """The generator for a user's `seed`, which leaves NumPy's global state alone."""
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError) as error:
+        raise StwmError(f"seed must be a whole number of 0 or more, not {seed!r}.") from error
+
+
 def check_dense(shape: tuple[int, ...], what: str, instead: str) -> None:
     """Refuse, before it starts, a float array past `MAX_DENSE_BYTES`."""
     size = 8 * math.prod(int(side) for side in shape)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -12,7 +13,11 @@ from stwmpanel.estimators.noise import Noise, residuals
 from stwmpanel.estimators.problem import Point, Problem
 from stwmpanel.linalg.dummies import Dummies
 from stwmpanel.linalg.qr import invert, triangle
-from stwmpanel.linalg.traces import Form, Traces, form_traces
+from stwmpanel.linalg.solve import EXACT
+from stwmpanel.linalg.traces import Form, Traces, form_traces, gram
+
+#: Beyond this N × n, probes are quicker than a column for each unit.
+_MEANS_ENTRIES = 500_000
 
 
 class Information:
@@ -122,7 +127,7 @@ class Information:
         """The covariance of the quadratic parts from J and the structure of A, if it has one."""
         problem, count = self.problem, len(self._spatial)
         if self._squares is None:
-            return None
+            return self._through_means() if problem.random else None
         result = 2 * self._squares  # the forms for φ and σ are symmetric
         if count:
             psi = (1 + problem.dummies.T * self.point.phi) ** -0.5
@@ -131,6 +136,30 @@ class Information:
                 return None
             result[:count, :count] += cross - self._squares[:count, :count]
         return result
+
+    def _through_means(self) -> Array | None:
+        """The same for random effects outside the filter, from 2n columns in place of N + n.
+
+        If A preserves unit means, the variation within units contributes what it does under fixed
+        effects, and no form takes a mean or a unit effect out of the means.
+        """
+        problem, units = self.problem, self.problem.dummies.only(unit=True)
+        rows, n = units.size, units.n
+        if rows * n > _MEANS_ENTRIES or not problem.operator.preserves(units):
+            return None
+        fixed = replace(problem, dummies=units, random=False)
+        within = Information(fixed, replace(self.point, phi=0.0), units, self._method)._shortcut()
+        if within is None:
+            return None
+        means = np.zeros((rows + n, 2 * n))
+        means[np.arange(rows), units.unit_codes], means[rows:, n:] = units.T**-0.5, np.eye(n)
+        forward, backward = (
+            np.array([form(means, side, EXACT) for form in self.forms]) for side in (False, True)
+        )
+        leaving = np.array([units.demean(image[:rows]) for image in backward])
+        result = gram(forward, forward + backward) + gram(leaving, leaving)
+        within = np.insert(np.insert(within, -1, 0, axis=0), -1, 0, axis=1)
+        return np.asarray(within + (result + result.T) / 2)
 
     @cached_property
     def variance(self) -> Array:

@@ -20,7 +20,7 @@ from stwmpanel.linalg.qr import invert
 #: Random effects are searched in t = ½·log(1 + Tφ), where the likelihood is nearly quadratic.
 _SPREADS = np.array([0, 0.3, 0.7, 1.2, 1.8, 2.5, 3.3, 4.2, 5.5, 7, 9, 12, 16])
 #: Below this share of −reach, a large W has to find its smallest eigenvalue.
-_CHEAP_LOWER = 0.87
+CHEAP_LOWER = 0.87
 
 
 @dataclass(frozen=True)
@@ -81,7 +81,7 @@ class Likelihood:
         inside = 1 - (1e-6 if sharp and not (problem.error and not problem.commutes) else 1e-4)
         low, high = bounds or (-math.inf, math.inf)
         high = min(high, operator.reach * inside)
-        cheap = -_CHEAP_LOWER * operator.reach
+        cheap = -CHEAP_LOWER * operator.reach
         if low >= cheap or (not operator.is_small and high > cheap / 2):
             optimum = _Search(self, max(low, cheap), high).run()
             if low >= cheap or "lower" not in optimum.at_bound.values():
@@ -154,7 +154,7 @@ class _Search:
 
     def _outer(self) -> list[tuple[Array, bool]]:
         problem, span = self._problem, self._high - self._low
-        axes = [search.grid(self._low, self._high, 21 if problem.random else 33)] * problem.error
+        axes = [search.grid(self._low, self._high, 15 if problem.random else 33)] * problem.error
         axes += [_SPREADS] * problem.random
         if not axes:
             return [(np.empty(0), True)]

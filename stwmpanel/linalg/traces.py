@@ -57,13 +57,13 @@ def form_traces(
     for probes in track(_probes(size, exact), "Standard errors"):
         forward = np.array([form(probes, False, tol) for form in forms])
         backward = np.array([form(probes, True, tol) for form in forms])
-        cross += (_gram(forward, forward) + _gram(backward, backward)) / 2
-        square += _gram(forward, backward)
+        cross += (gram(forward, forward) + gram(backward, backward)) / 2
+        square += gram(forward, backward)
         diagonal += np.einsum("aij,ij->ai", forward + backward, probes) / 2
         used += probes.shape[1]
         if exact:
             continue
-        repeats += _gram(forward + backward, forward + backward) / 4
+        repeats += gram(forward + backward, forward + backward) / 4
         part = forward + backward if squares is None else forward - backward
         samples.append(np.einsum("aij,aij->aj", part, part) / 2)
         pooled = np.hstack(samples)
@@ -83,7 +83,8 @@ def form_traces(
     return Traces(cross, square, diagonal / used, diagonal_cross)
 
 
-def _gram(first: Array, second: Array) -> Array:
+def gram(first: Array, second: Array) -> Array:
+    """tr(first_a′·second_b), for two stacks of matrices."""
     return np.asarray(first.reshape(len(first), -1) @ second.reshape(len(second), -1).T)
 
 

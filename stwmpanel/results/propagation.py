@@ -10,7 +10,15 @@ import numpy as np
 import pandas as pd
 
 from stwmpanel.arrays import Array
-from stwmpanel.errors import StwmError, check_choice, check_count, check_dense, check_number, warn
+from stwmpanel.errors import (
+    StwmError,
+    as_generator,
+    check_choice,
+    check_count,
+    check_dense,
+    check_number,
+    warn,
+)
 from stwmpanel.estimators import propagation
 from stwmpanel.estimators.dynamic import space_of
 from stwmpanel.estimators.effects import Multipliers, delta_errors, effect_errors, effect_values
@@ -72,7 +80,7 @@ class Propagation(Effects):
         >>> data, W = stp.datasets.columbus()
         >>> res = stp.sar("CRIME ~ INC + HOVAL", data, W, unit="POLYID").fit()
         >>> res.spatial_effects().loc["INC", "estimate"].round(2).to_dict()
-        {'direct': -1.09, 'indirect': -0.7, 'total': -1.79}
+        {'direct': -1.1, 'indirect': -0.72, 'total': -1.82}
         """
         check_choice("method", method, ("delta", "simulation"))
         check_number("alpha", alpha, 0, 1)
@@ -192,7 +200,7 @@ class Propagation(Effects):
         check_dense((count, len(self._params)), "The draws", "Take fewer.")
         scale = np.where(self._errors > 0, self._errors, 1)
         values, vectors = np.linalg.eigh(self._estimate.cov / np.outer(scale, scale))
-        shocks = np.random.default_rng(seed).normal(size=(count, len(scale)))
+        shocks = as_generator(seed).normal(size=(count, len(scale)))
         draws = self._params + (shocks * np.sqrt(values.clip(0))) @ vectors.T * scale
         admits = self._setup.problem.operator.admits
         good = np.array([admits(rho) for rho in self._setup.coefficients(draws).rho.tolist()])

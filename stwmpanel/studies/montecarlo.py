@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from stwmpanel.arrays import Array
-from stwmpanel.errors import StwmError, check_count, check_number, warn
+from stwmpanel.errors import StwmError, as_generator, check_count, check_number, warn
 from stwmpanel.estimators.effects import KINDS
 from stwmpanel.estimators.problem import Estimator
 from stwmpanel.models.methods import METHODS, prepare
@@ -26,7 +26,7 @@ from stwmpanel.results.tables import Summary, Table
 from stwmpanel.studies.process import draw_responses
 from stwmpanel.studies.refit import as_results
 from stwmpanel.studies.truth import check_simulable, true_fit
-from stwmpanel.studies.work import FAILURES, as_generator, check_study, run
+from stwmpanel.studies.work import FAILURES, check_study, run
 
 _MOST_REPLICATIONS = 10**6
 

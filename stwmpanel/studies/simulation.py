@@ -10,13 +10,20 @@ import numpy as np
 import pandas as pd
 
 from stwmpanel.arrays import Array
-from stwmpanel.errors import StwmError, check_choice, check_count, check_dense, check_number, few
+from stwmpanel.errors import (
+    StwmError,
+    as_generator,
+    check_choice,
+    check_count,
+    check_dense,
+    check_number,
+    few,
+)
 from stwmpanel.models.screening import specify
 from stwmpanel.panel.design import build_design
 from stwmpanel.panel.labels import as_labels
 from stwmpanel.results.setup import MODELS, Specification
 from stwmpanel.studies.process import check_admitted, respond
-from stwmpanel.studies.work import as_generator
 from stwmpanel.weights.binding import as_spatial_weights, bind_weights
 from stwmpanel.weights.rules import Ratio, as_time_weights
 from stwmpanel.weights.spacetime import SpaceTimeWeights

@@ -276,7 +276,8 @@ def by_group(
             f"{groups!r:.60}."
         )
     notes = ["W was cut down to each group, so links between groups play no part."]
-    left = design.panel.units.difference(pd.Index([]).append(list(members.values())), sort=False)
+    units = design.panel.units
+    left = units[~units.isin([unit for group in members.values() for unit in group])]
     if len(left):
         notes.append(f"Units in no group ({len(left):,}): {few(left)}.")
     part = _parts(res)

@@ -31,13 +31,6 @@ def check_study(name: str, res: Any, n_jobs: Any, progress: Any) -> None:
     check_flag("progress", progress)
 
 
-def as_generator(seed: Any) -> np.random.Generator:
-    try:
-        return np.random.default_rng(seed)
-    except (TypeError, ValueError) as error:
-        raise StwmError(f"seed must be a whole number of 0 or more, not {seed!r}.") from error
-
-
 def _quietly(function: Callable[[Task], Outcome], task: Task) -> Outcome:
     with showing(False):
         return function(task)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from stwmpanel.arrays import Array
-from stwmpanel.errors import StwmError, check_count, few, warn
+from stwmpanel.errors import StwmError, as_generator, check_count, few, warn
 from stwmpanel.panel.design import build_design, capture_scope
 from stwmpanel.panel.frames import as_frame
 from stwmpanel.panel.index import index_panel
@@ -50,14 +50,6 @@ class Statistic(float):
         return f"{self.name} = {self.statistic:.6g}" + (f" ({'; '.join(tests)})" if tests else "")
 
     __str__ = float.__repr__
-
-
-def _generator(permutations: Any, seed: Any) -> np.random.Generator:
-    check_count("permutations", permutations, 0)
-    try:
-        return np.random.default_rng(seed)
-    except (TypeError, ValueError) as error:
-        raise StwmError(f"seed must be a whole number of 0 or more, not {seed!r}.") from error
 
 
 def _test(
@@ -143,7 +135,8 @@ def autocorrelation(
     >>> table.loc[1970, ["moran", "geary"]].round(3).tolist()
     [0.224, 0.751]
     """
-    rng, frame = _generator(permutations, seed), as_frame(data)
+    check_count("permutations", permutations, 0)
+    rng, frame = as_generator(seed), as_frame(data)
     if not isinstance(variable, str) or ("~" in variable and variable not in frame.columns):
         raise StwmError(f"variable must be a column name or an expression, not {variable!r:.60}.")
     formula = f"`{variable}` ~ 1" if variable in frame.columns else f"{variable} ~ 1"
@@ -209,7 +202,8 @@ def _cross_section(
 def _single(
     statistic: str, values: Any, W: Any, permutations: int, seed: Any, standardize: str | None
 ) -> Statistic:
-    rng = _generator(permutations, seed)
+    check_count("permutations", permutations, 0)
+    rng = as_generator(seed)
     array, weights, name = _cross_section(values, W, standardize)
     array = _for_levels(array, name) if statistic in statistics.NON_NEGATIVE else array
     found = _test(statistic, array[None], weights, name, None, permutations, rng)

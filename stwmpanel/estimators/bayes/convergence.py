@@ -55,7 +55,6 @@ def _effective_sizes(series: Array) -> Array:
     for row in correlations:
         pairs = row[: max((length - 1) // 2, 1) * 2].reshape(-1, 2).sum(1)
         stop = int(np.argmax(np.append(pairs[:-1] <= 0, True)))
-        times.append(
-            2 * np.minimum.accumulate(pairs[:stop]).sum() - 1 + np.maximum(row[2 * stop], 0)
-        )
+        last = row[2 * stop] if pairs[stop] >= 0 else np.maximum(row[2 * stop], 0)
+        times.append(2 * np.minimum.accumulate(pairs[:stop]).sum() - 1 + last)
     return np.asarray(chains * length / np.maximum(times, 1 / np.log10(chains * length)))

@@ -14,13 +14,11 @@ from scipy import special
 
 from stwmpanel.arrays import Array
 from stwmpanel.estimators.bayes.interpolation import Polynomial
-from stwmpanel.estimators.likelihood import Likelihood
+from stwmpanel.estimators.likelihood import CHEAP_LOWER, Likelihood
 from stwmpanel.estimators.problem import Problem
 from stwmpanel.linalg.operator import Operator
 from stwmpanel.linalg.qr import invert
 
-#: Above this share of −reach, a large W is spared the search for its smallest eigenvalue.
-_CHEAP_LOWER = 0.87
 #: The last coefficients that interpolation keeps, in units of log-likelihood.
 TOLERANCE = 0.01
 
@@ -44,7 +42,7 @@ class Support:
     def poles(self, lowest: float) -> Span:
         """The singularities, as far as values from `lowest` upwards need to know them."""
         reach = self.operator.reach
-        return self.operator.lower() if lowest < -_CHEAP_LOWER * reach else -reach, reach
+        return self.operator.lower() if lowest < -CHEAP_LOWER * reach else -reach, reach
 
     def limits(self, lowest: float) -> Span:
         """The ends of the range. The lower one is exact if `lowest` comes near it."""
