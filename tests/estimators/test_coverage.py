@@ -9,7 +9,7 @@ from stwmpanel.models.methods import prepare
 from stwmpanel.progress import showing
 from tests.designs import KEYS, by_row, decay, draw_panel, lattice
 from tests.panels import panel
-from tests.simulations.estimators import CASES, DK, IMPRECISE, study
+from tests.simulations.estimators import CASES, DK, IMPRECISE, INCONSISTENT, study
 
 
 def check(bias, coverage, replications, least=0.92, most_bias=0.03):
@@ -18,7 +18,7 @@ def check(bias, coverage, replications, least=0.92, most_bias=0.03):
     assert all(least - slack <= value <= 0.98 + slack for value in coverage.values()), coverage
 
 
-@pytest.mark.parametrize("case", [CASES[i] for i in (5, 10, 12, 15, 19)], ids=lambda c: c.name)
+@pytest.mark.parametrize("case", [CASES[i] for i in (5, 11, 13, 16, 20)], ids=lambda c: c.name)
 def test_quick_study(case):
     check(*study(case, "exponential", 60, side=8), 60, most_bias=0.06)
 
@@ -28,6 +28,9 @@ def test_quick_study(case):
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)
 def test_study(case, time_weights):
     outcome = study(case, time_weights, 200, simulated=case is IMPRECISE)
+    if case is INCONSISTENT and time_weights:
+        assert outcome[0]["rho"] > 0.015  # the bias that the manual warns of
+        return
     check(*outcome, 200, 0.88 if case.cov_type == DK else 0.92, 0.06 if case is IMPRECISE else 0.03)
 
 

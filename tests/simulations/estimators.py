@@ -46,6 +46,8 @@ class Case:
 
 #: With time weights, ρ is too uncertain here for the delta method.
 IMPRECISE = Case("sdm", "iv", "nonrobust", "normal", "twoways")
+#: With time weights, serial correlation biases the likelihood estimate itself.
+INCONSISTENT = Case("sar", "ml", DK, "serial")
 CASES = [
     Case("slx", "ols", "robust", "unequal"),
     Case("slx", "ols", "cluster", "serial"),
@@ -53,7 +55,8 @@ CASES = [
     Case("sar", "qml", "nonrobust", "skewed"),
     Case("sar", "ml", "robust", "unequal"),
     Case("sar", "ml", "cluster", "serial"),
-    Case("sar", "ml", DK, "serial"),
+    Case("sar", "ml", DK, "shifting"),
+    INCONSISTENT,
     Case("sar", "two-step ml", "nonrobust", "normal", "random"),
     Case("sar", "iv", "nonrobust", "skewed"),
     Case("sar", "iv", "robust", "unequal"),
@@ -86,6 +89,8 @@ def draw_errors(kind, rng, x, exposure):
         return rng.exponential(size=x.shape) - 1
     if kind == "normal":
         return rng.normal(size=x.shape)
+    if kind == "shifting":
+        return (rng.normal(size=x.shape) + rng.normal(size=(len(x), 1)) * exposure) / 2**0.5
     if kind == "common":
         return (
             persistent(rng, x.shape, 0.3) + persistent(rng, (len(x), 1), 0.3) * exposure
@@ -103,7 +108,8 @@ def study(case, time_weights, replications, side=SIDE, simulated=False):
     n, T, random = side**2, 50 if case.cov_type == DK else 8, case.effects in ("random", "kkp")
     X, exposure, fixed = persistent(rng, (T, n, 2), 0.5), rng.normal(size=n), rng.normal(size=n)
     X += 0.5 * fixed[:, None] * (not random)
-    X[..., 0] += persistent(rng, (T, 1), 0.3) * exposure * (case.errors == "common")
+    exposure = rng.normal(size=(T, n)) if case.errors == "shifting" else exposure
+    X[..., 0] += persistent(rng, (T, 1), 0.3) * exposure * (case.errors in ("common", "shifting"))
     time, unit = np.divmod(np.arange(n * T), n)
     data = pd.DataFrame(X.reshape(-1, 2), columns=["x1", "x2"])
     data = data.assign(unit=unit, time=time, y=rng.normal(size=n * T))
@@ -159,14 +165,16 @@ def cells(bias, coverage):
 
 def main(replications="1000", word=""):
     header = ["Model", "Method", "Covariance", "Errors", "Effects"]
-    header += [f"{side} {name}" for side in "SE" for name in ("bias", "ρ, λ", "β", "indirect")]
+    header += ["Bias of ρ, λ", "ρ, λ", "β", "Indirect"]
     print("|", " | ".join(header), "|\n" + "|---" * len(header) + "|")
     for case in CASES:
         if word in case.name:
             row = [case.model.upper(), *list(vars(case).values())[1:]]
-            for time_weights in (None, "exponential"):
-                with showing(False):
-                    row += cells(*study(case, time_weights, int(replications)))
+            with showing(False):
+                both = [cells(*study(case, M, int(replications))) for M in (None, "exponential")]
+            row += [
+                " · ".join(filter(None, pair)).replace("-", "−") for pair in zip(*both, strict=True)
+            ]
             print("|", " | ".join(row), "|", flush=True)
     if word in IMPRECISE.name:
         share = study(IMPRECISE, "exponential", int(replications), simulated=True)[1]["indirect"]
