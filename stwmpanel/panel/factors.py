@@ -105,6 +105,13 @@ class Evaluation:
         names = {alias: self._find(alias, name) for alias, name in self.expression.names.items()}
         if self.expression.code is None:
             return names[self.factor.text]
+        for method, variables in self.expression.across:
+            if variables & set(self.columns):
+                raise StwmError(
+                    f"In {self.factor.text!r}, {method}() runs down the rows from one unit into "
+                    "the next. Use lag(x) or diff(x), which work within units, or compute the "
+                    "column in the data, sorted by period and with groupby."
+                )
         names |= {"_watch": self._watch, "_open": self._open, "_close": self._close}
         try:
             # Values that are not finite are reported afterwards, with their units and periods.

@@ -19,6 +19,8 @@ _COMPARISONS = {"isin", "between", "eq", "ne", "lt", "le", "gt", "ge"}
 _HOOKS = ("_watch", "_open", "_close")
 _PRODUCTS = {"power", "pow", "square", "multiply", "mul", "prod", "cumprod"}
 _NULL_TESTS = {"isna", "isnull", "notna", "notnull", "isnan", "isfinite"}
+_ACROSS = {"shift", "diff", "pct_change", "roll", "rolling", "expanding", "ewm", "interpolate"}
+_ACROSS |= {"ffill", "bfill", "cumsum", "cumprod", "cummax", "cummin"}
 _QUOTED = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")
 
 
@@ -61,8 +63,25 @@ def _parse(text: str, columns: tuple[str, ...]) -> tuple[tuple[Term, ...] | None
             f"The formula {text!r} has parts separated by '|'. Write one right-hand side, and ask "
             "for fixed effects with effects=."
         )
+    _refuse_idle_powers(text)
     terms = [tuple(_term(term) for term in side) for side in sides]
     return (terms[0] if len(terms) == 2 else None), terms[-1]
+
+
+def _refuse_idle_powers(text: str) -> None:
+    """In a formula x**2, x^2 and x*x all mean x, which is never what their writer wants."""
+    from formulaic.parser.algos.tokenize import tokenize
+
+    tokens = list(tokenize(text))
+    for left, sign, right in zip(tokens, tokens[1:], tokens[2:], strict=False):
+        if left.kind is None or left.kind.value not in ("name", "python") or left.token == ".":
+            continue
+        power = sign.token in ("**", "^")
+        if power or (sign.token in ("*", ":") and left.token == right.token):
+            raise StwmError(
+                f"In a formula, {left}{sign}{right} means just {left}. For a power, write "
+                f"I({left}**{right if power else 2})."
+            )
 
 
 def _term(term: Any) -> Term:
@@ -123,7 +142,8 @@ class Expression:
     """A factor, compiled.
 
     `names` maps each identifier in `code` to the name that the user wrote; those in `called` are
-    functions. `shifted` holds the variables of each lag() or diff().
+    functions. `shifted` holds the variables of each lag() or diff(), and `across` the name and
+    the variables of each call that runs down the rows, whatever their units.
     """
 
     code: CodeType | None
@@ -131,6 +151,7 @@ class Expression:
     called: frozenset[str] = frozenset()
     shifted: tuple[frozenset[str], ...] = ()
     multiplies: bool = False
+    across: tuple[tuple[str, frozenset[str]], ...] = ()
 
     @property
     def variables(self) -> set[str]:
@@ -193,11 +214,14 @@ def expression(factor: Factor) -> Expression:
     words = {getattr(node, "attr", getattr(node, "id", "")) for node in ast.walk(tree)}
     tree = ast.fix_missing_locations(_Rewriter(aliases, not words & _NULL_TESTS).visit(tree))
     nodes = list(ast.walk(tree))
+    if any(type(node) is ast.BitXor for node in nodes):
+        raise StwmError(f"In {factor.text!r}, ^ is Python's exclusive or. For a power, write **.")
     local = {*_HOOKS, *_identifiers(tree, ast.Store), *(n.arg for n in nodes if type(n) is ast.arg)}
     names = {name: aliases.get(name, name) for name in _identifiers(tree) if name not in local}
     calls = [(n.func.id, n) for n in nodes if type(n) is ast.Call and type(n.func) is ast.Name]
     return Expression(
-        code=compile(tree, "<formula>", "eval"),
+        # A file name within the package, so that warnings point past it to the user's line.
+        code=compile(tree, f"{__file__}:<formula>", "eval"),
         names=names,
         called=frozenset(name for name, _ in calls),
         shifted=tuple(
@@ -206,4 +230,10 @@ def expression(factor: Factor) -> Expression:
             if name in SHIFTS
         ),
         multiplies=bool(words & _PRODUCTS) or any(type(n) in (ast.Mult, ast.Pow) for n in nodes),
+        across=tuple(
+            (n.func.attr, frozenset(names.get(inner, inner) for inner in _identifiers(n)))
+            for n in nodes
+            if type(n) is ast.Call and type(n.func) is ast.Attribute
+            if n.func.attr in _ACROSS and "groupby" not in words
+        ),
     )

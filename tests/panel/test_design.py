@@ -319,3 +319,28 @@ def test_the_past_of_the_response(data, clean):
     assert_array_equal(design.past.T, [change[12:24], change[6:18]])
     assert_array_equal(design.X[:, 1], -clean["x"][18:])
     assert design.names[2:] == ["C(t)[T.2004]"]
+
+
+@pytest.mark.parametrize(
+    "term", ["x**2", "x^2", "np.log(x) ^ 3", "x*x", "z:x:x", "I(k^2)", "np.log(k ^ 2)"]
+)
+def test_a_power_that_would_not_be_one_is_refused(term, data):
+    with pytest.raises(StwmError, match="For a power"):
+        build(f"y ~ x + {term}", data)
+
+
+def test_a_power_of_a_sum_gives_interactions(data):
+    assert set(build("y ~ (x + z)**2", data).names) == {"Intercept", "x", "z", "x:z"}
+
+
+@pytest.mark.parametrize(
+    "term", ["x.shift(1)", "I(np.log(x).diff())", "np.cumsum(x)", "I(x.rolling(2).mean())"]
+)
+def test_pandas_shifts_would_cross_units(term, data):
+    with pytest.raises(StwmError, match="from one unit into the next"):
+        build(f"y ~ {term}", data, missing="drop")
+
+
+def test_a_grouped_shift_is_the_callers_own(clean):
+    grouped = build("y ~ I(x.groupby(u).shift())", clean, missing="drop")
+    assert_array_equal(grouped.X, build("y ~ lag(x)", clean).X)
