@@ -66,6 +66,20 @@ class Periods:
             )
         return np.concatenate([[0.0], np.cumsum(steps)])
 
+    def steps_of(self, other: Periods) -> Array | None:
+        """The time between the periods of `other`, in the commonest step of these, if known."""
+        if self.positions is None or len(self) < 2:
+            return None
+        line = self
+        if (self.labels.get_indexer(other.labels) < 0).any():
+            line = order_periods(self.labels.append(other.labels))
+        if line.positions is None:
+            return None
+        own, theirs = (line.positions[line.labels.get_indexer(p.labels)] for p in (self, other))
+        if (np.diff(own) <= 0).any():
+            return None
+        return _in_steps(np.diff(theirs), _commonest(np.diff(own)))
+
     def take(self, which: Any) -> Periods:
         """Some of the periods, by a mask, a slice or rising positions."""
         positions = None if self.positions is None else self.positions[which]
@@ -74,11 +88,18 @@ class Periods:
 
 def steps_between(positions: Array) -> Array:
     """The differences of rising `positions` over the commonest (of several, the least)."""
-    steps = np.diff(positions).astype(float)
-    rising = np.sort(steps)
+    return _in_steps(np.diff(positions), _commonest(np.diff(positions)))
+
+
+def _commonest(differences: Array) -> float:
+    rising = np.sort(differences).astype(float)
     ends = np.searchsorted(rising, rising * (1 + _TOLERANCE), side="right")
     first = int(np.argmax(ends - np.arange(len(rising))))
-    steps /= np.median(rising[first : ends[first]])
+    return float(np.median(rising[first : ends[first]]))
+
+
+def _in_steps(differences: Array, step: float) -> Array:
+    steps = differences / step
     return np.where(
         abs(steps - steps.round()) < _TOLERANCE * steps.clip(max=1), steps.round(), steps
     )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
@@ -41,11 +42,17 @@ class HypothesisTests(BaseResults):
             if unknown := [name for name in hypotheses.columns if name not in names]:
                 raise StwmError(f"{few(unknown)} is not among the parameters {few(names, 20)}.")
             hypotheses = hypotheses.reindex(columns=names, fill_value=0).to_numpy()
+        if isinstance(hypotheses, list | tuple) and all(isinstance(h, str) for h in hypotheses):
+            hypotheses = ", ".join(hypotheses)
+        if isinstance(hypotheses, str):
+            hypotheses = _respelt(hypotheses, names)
         try:
             constraint = DesignInfo(names).linear_constraint(hypotheses)
         except (PatsyError, ValueError, TypeError) as error:
+            origin = getattr(error, "origin", None)
+            where = f" at {origin.code[origin.start :][:40]!r}" if origin else ""
             raise StwmError(
-                f"Cannot read the hypothesis: {str(error).splitlines()[0]}. Write it like "
+                f"Cannot read the hypothesis: {str(error).splitlines()[0]}{where}. Write it like "
                 f"'{names[-1]} = 0', or give a matrix with a column for each of {few(names, 20)}."
             ) from error
         return constraint.coefs, constraint.constants
@@ -113,6 +120,21 @@ class HypothesisTests(BaseResults):
         if large.random and not small.random and statistic > 1e-9:
             pvalue = (pvalue + (special.chdtrc(df - 1, statistic) if df > 1 else 0)) / 2
         return LikelihoodRatio(statistic, float(pvalue), df)
+
+
+def _respelt(text: str, names: list[str]) -> str:
+    """`text` with parameters under their names, whatever its back-ticks and spaces in calls."""
+    bare = {re.sub(r"[` ]", "", name): name for name in names if "(" in name}
+    if bare:
+        spellings = ("[` ]*".join(map(re.escape, key)) for key in sorted(bare, key=len)[::-1])
+        text = re.sub(
+            "|".join(spellings),
+            lambda found: found[0] if found[0] in names else bare[re.sub(r"[` ]", "", found[0])],
+            text,
+        )
+    # Back-ticks within a call are part of the name.
+    kept = [re.escape(name) for name in sorted(names, key=len)[::-1] if "`" in name]
+    return re.sub("|".join([*kept, "`"]), lambda found: found[0] * (found[0] != "`"), text)
 
 
 def refuse_incomparable(first: BaseResults, second: Any) -> None:

@@ -12,8 +12,11 @@ from stwmpanel.errors import StwmError, few, warn
 from stwmpanel.linalg.kronecker import KroneckerOperator
 from stwmpanel.linalg.operator import Operator
 from stwmpanel.linalg.space import SpaceMatrix
+from stwmpanel.panel.design import Design
+from stwmpanel.panel.formulas import expression
 from stwmpanel.panel.index import PanelIndex
 from stwmpanel.panel.labels import match_labels
+from stwmpanel.panel.periods import steps_between
 from stwmpanel.results.base import BaseResults
 
 
@@ -45,6 +48,7 @@ class Prediction(BaseResults):
         panel, operator, columns = setup.design.panel, setup.problem.operator, setup.problem.Z
         if data is not None:
             source = setup.source.replay(data)
+            self._check_steps(source)
             if setup.spec.dynamic and np.isnan(source.y[: -source.panel.n]).any():
                 raise StwmError(
                     f"A dynamic model predicts from the period before, so the data need "
@@ -60,6 +64,26 @@ class Prediction(BaseResults):
         elif estimate.rho:
             mean = operator.solve(estimate.rho, mean)
         return panel.label(mean, "predicted")
+
+    def _check_steps(self, new: Design) -> None:
+        """Refuse periods in which "the period before" would not mean what it did in the fit."""
+        fitted, periods = self._setup.source, new.source.grid.periods
+        wrong = False
+        if any(expression(factor).shifted for factor in fitted.recipe.factors):
+            steps = fitted.source.grid.periods.steps_of(periods)
+            if steps is not None and periods.positions is not None:
+                wrong = not np.allclose(steps, steps_between(periods.positions))
+        if self._setup.spec.dynamic and not wrong:
+            periods = new.panel.periods
+            periods.require_order("a dynamic model")
+            steps = fitted.panel.periods.steps_of(periods)
+            wrong = len(periods) < 2 or (steps is not None and bool((steps != 1).any()))
+        if wrong:
+            raise StwmError(
+                "The model uses earlier periods, so the new data need consecutive ones, spaced as "
+                f"in the fit ({few(fitted.panel.periods.labels, 3)}), not {few(periods.labels)}. "
+                "Predict for a stretch without gaps that starts early enough, then select rows."
+            )
 
     def _unit_places(self, panel: PanelIndex) -> Array:
         known = self._setup.design.panel.units

@@ -176,3 +176,45 @@ def test_changing_what_is_handed_out_changes_nothing():
         part.iloc[0] = 5.0
     data.loc[:, "unemp"] = 0.0
     assert res.summary().as_text() == before == res.model.fit().summary().as_text()
+
+
+@pytest.mark.parametrize("dates", [False, True])
+@pytest.mark.parametrize(
+    ("formula", "dynamic", "refused"),
+    [
+        ("np.log(gsp) ~ lag(unemp)", None, [[1970, 1980], [1984, 1986, 1988]]),
+        ("np.log(gsp) ~ unemp", "time", [[1970, 1980], [1980], [1970, 1971, 1975], [1986, 1988]]),
+    ],
+)
+def test_prediction_keeps_the_step_of_the_fit(formula, dynamic, refused, dates):
+    data, W = dataset("munnell")
+
+    def rows(years):
+        parts = [data[data["year"] == min(year, 1986)].assign(year=year) for year in years]
+        frame = pd.concat(parts, ignore_index=True)
+        return frame.assign(year=pd.to_datetime(frame["year"].astype(str))) if dates else frame
+
+    keys = {"unit": "state", "time": "year", "effects": "unit"}
+    res = stp.sar(formula, rows(range(1970, 1987)), W, dynamic=dynamic, **keys).fit()
+    np.testing.assert_allclose(res.predict(rows([1985, 1986])), res.predict()[-48:])
+    np.testing.assert_allclose(res.predict(rows([1986, 1987])), res.predict(rows([2003, 2004])))
+    for years in refused:
+        with pytest.raises(stp.StwmError, match="spaced as in the fit"):
+            res.predict(rows(years))
+
+
+def test_hypotheses_take_names_as_a_formula_spells_them():
+    data, W = dataset("munnell")
+    data = data.rename(columns={"unemp": "out of work"})
+    formula = "np.log(gsp) ~ np.log(pc/emp) + `out of work`"
+    res = stp.sdm(formula, data, W, unit="state", time="year").fit()
+    for written, name in [
+        ("np.log(pc/emp)", "np.log(pc / emp)"),
+        ("W.np.log(pc/emp)", "W.np.log(pc / emp)"),
+        ("`out of work`", "out of work"),
+        ("W.`out of work`", "W.out of work"),
+        ("`W.out of work`", "W.out of work"),
+    ]:
+        assert res.t_test(f"{written} = 0").tvalue.item() == pytest.approx(res.tvalues[name])
+    with pytest.raises(stp.StwmError, match="at 'wage = 0'"):
+        res.wald_test(["rho = 0", "wage = 0"])
