@@ -261,7 +261,8 @@ def _space_notes(source: Spaces, panel: PanelIndex) -> list[str]:
         )
     if not panel.balanced:
         notes.append(
-            "The weights were cut down to the rows that exist: an absent unit does not influence "
-            "its neighbours in that period."
+            "The weights were cut down to the rows that exist. If absent units were there and only "
+            "their data are missing, even a few cells can bias the spatial terms badly: compare "
+            'with missing="drop_units".'
         )
     return notes

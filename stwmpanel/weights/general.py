@@ -41,6 +41,12 @@ def by_period(
             "A mapping gives W for each period, but the data are one cross-section. Pass time=, or "
             "one W. For lists of neighbours, use stp.SpatialWeights.from_edges."
         )
+    keys = {loose_key(key) for key in W}
+    if keys.isdisjoint(map(loose_key, periods)) and keys.issuperset(map(loose_key, panel.units)):
+        raise StwmError(
+            f"A mapping gives W for each period, but its keys are units: {few(W)}. For lists of "
+            "neighbours, use stp.SpatialWeights.from_edges."
+        )
     positions = match_labels(
         periods, as_labels(W), wanted_name="the periods of the data", available_name="the keys of W"
     )

@@ -72,8 +72,13 @@ def as_floats(values: Any, what: str) -> Array:
 
 def check_square(shape: tuple[int, ...], what: str) -> None:
     if len(shape) != 2 or shape[0] != shape[1] or not shape[0]:
-        labels = len(shape) == 2 and shape[1] == shape[0] + 1
-        hint = " If the first column holds the labels, make it the index." if labels else ""
+        hint = ""
+        if len(shape) == 2 and shape[1] == shape[0] + 1:
+            hint = " If the first column holds the labels, make it the index."
+        elif what == "W" and len(shape) == 2 and shape[1] in (2, 3):
+            hint = " For a list of links use SpatialWeights.from_edges; for points, from_knn."
+        elif what == "W" and len(shape) == 3:
+            hint = " For weights that change, give a model a dict from period to weights."
         raise StwmError(f"{what} must be a square matrix, but has shape {shape}.{hint}")
 
 
@@ -123,6 +128,11 @@ def unpack(matrix: Any, ids: Any = None) -> Labelled:
                 f"W cannot be a {type(matrix).__name__}. Pass SpatialWeights, a labelled square "
                 "DataFrame, a libpysal Graph or W, a sparse matrix or an array; "
                 "stp.read_weights reads files."
+            )
+        if isinstance(matrix, pd.Series):
+            raise StwmError(
+                "W cannot be a Series. If it holds weights by period, pass dict(series); if it is "
+                "indexed by pairs of units, pass series.unstack(fill_value=0)."
             )
         matrix = as_floats(matrix, "The entries of W")
     check_square(matrix.shape, "W")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import sys
 from dataclasses import dataclass
 from typing import Any
@@ -10,10 +11,18 @@ import numpy as np
 import pandas as pd
 
 from stwmpanel.arrays import Array
-from stwmpanel.errors import MAX_DENSE_BYTES, StwmError, check_choice, few, require, warn
+from stwmpanel.errors import (
+    MAX_DENSE_BYTES,
+    StwmError,
+    check_choice,
+    collecting,
+    few,
+    require,
+    warn,
+)
 from stwmpanel.panel.frames import as_frame, get_column
 from stwmpanel.panel.labels import as_labels, label_order, match_labels
-from stwmpanel.weights.matrices import as_floats, as_ids
+from stwmpanel.weights.matrices import as_floats, as_ids, is_numbered
 
 #: The mean radius of the Earth.
 EARTH_KM = 6371.0088
@@ -21,6 +30,9 @@ EARTH_KM = 6371.0088
 MAX_LINKS = MAX_DENSE_BYTES // 32
 #: Distances this close, relatively, differ only by rounding.
 _TIE = 1e-9
+#: Names of columns of degrees: lat, Latitude, cen_lat, INTPTLAT and so on.
+_LATITUDE = re.compile(r"(?<![a-z])lat|lat(?![a-z])|latitud|[纬緯]")
+_LONGITUDE = re.compile(r"(?<![a-z])(lon|lng)|(long?|lng)(?![a-z])|longitud|[经經経]")
 
 
 def is_map(table: Any) -> bool:
@@ -32,7 +44,22 @@ def table_ids(table: Any, ids: Any) -> pd.Index:
     """The labels of a table's rows: its index, the column named by `ids`, or `ids` itself."""
     if isinstance(ids, str):
         ids = get_column(as_frame(table), ids, "ids")
+    elif isinstance(ids, pd.Series) and not ids.index.equals(table.index):
+        ids = _in_row_order(ids, table.index)
     return as_ids(table.index if ids is None else ids, len(table))
+
+
+def _in_row_order(ids: pd.Series, rows: pd.Index) -> pd.Series:
+    """A column taken from the table before it was sorted still belongs to its own rows."""
+    index = ids.index
+    if not (index.is_unique and rows.is_unique and set(index) == set(rows)):
+        return ids
+    if is_numbered(index) or is_numbered(rows):
+        raise StwmError(
+            f"ids is indexed {few(index, 3)}, but the rows are {few(rows, 3)}, so it is unclear "
+            "which label belongs to which row. Pass the name of a column, or a list in row order."
+        )
+    return ids.reindex(rows)
 
 
 def shapes(gdf: Any, ids: Any) -> tuple[Any, pd.Index]:
@@ -71,6 +98,23 @@ def _map_coordinates(geometry: Any, metric: str) -> Array:
     return centres
 
 
+def _longitude_first(frame: pd.DataFrame, metric: str) -> Array:
+    """The values of a frame, heeding what the names of two columns say about them."""
+    values = as_floats(frame, "The coordinates")
+    if values.shape[1] != 2:
+        return values
+    first, second = (str(name).strip().lower() for name in frame.columns)
+    usual = _LONGITUDE.search(first) and _LATITUDE.search(second)
+    reverse = _LATITUDE.search(first) and _LONGITUDE.search(second)
+    if metric == "euclidean" and (usual or reverse) and (np.abs(values) <= 360).all():
+        warn(
+            f"{few(frame.columns)} look like degrees, in which Euclidean distance is distorted. "
+            'Pass metric="haversine".'
+        )
+    letters = [re.findall(r"(?<![a-z])[xy](?![a-z])", name) for name in (first, second)]
+    return values[:, ::-1] if (reverse and not usual) or letters == [["y"], ["x"]] else values
+
+
 def _coordinates(coords: Any, ids: Any, metric: str) -> tuple[Array, pd.Index | None]:
     if is_map(coords):
         geometry, labels = shapes(coords, ids)
@@ -79,10 +123,7 @@ def _coordinates(coords: Any, ids: Any, metric: str) -> tuple[Array, pd.Index | 
         frame = as_frame(coords)
         labels = table_ids(frame, ids)
         frame = frame.drop(columns=ids, errors="ignore") if isinstance(ids, str) else frame
-        names = [str(name).strip().lower()[:3] for name in frame.columns]
-        if metric == "haversine" and names in (["lat", "lon"], ["lat", "lng"]):
-            frame = frame.iloc[:, ::-1]
-        return as_floats(frame, "The coordinates"), labels
+        return _longitude_first(frame, metric), labels
     values = as_floats(coords, "The coordinates")
     values = values[:, None] if values.ndim == 1 else values
     return values, None if ids is None or not values.ndim else as_ids(ids, len(values))
@@ -103,7 +144,8 @@ def places(where: Any, ids: Any, units: pd.Index) -> tuple[Array, Any]:
     if is_map(where):
         geometry, labels = shapes(where, ids)
         return centroids(geometry)[positions_of(units, labels, len(labels))], geometry
-    found = Points.read(where, ids, "euclidean")
+    with collecting():  # a drawing measures no distances
+        found = Points.read(where, ids, "euclidean")
     if found.values.shape[1] != 2:
         raise StwmError(f"A map needs two columns of coordinates, not {found.values.shape[1]}.")
     return found.values[positions_of(units, found.labels, len(found.values))], None

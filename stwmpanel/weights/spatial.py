@@ -147,6 +147,8 @@ class SpatialWeights(Builders, Exports):
 
     def subset(self, ids: Any) -> SpatialWeights:
         """The weights among `ids`, in that order. Standardised weights are standardised again."""
+        if pd.api.types.is_bool_dtype(getattr(ids, "dtype", None)):
+            raise StwmError("subset takes labels, not a mask. Pass, for example, mask.index[mask].")
         wanted = as_ids(ids)
         if wanted.empty:
             raise StwmError("The subset is empty. Give at least one id.")
@@ -217,14 +219,28 @@ class SpatialWeights(Builders, Exports):
             if array.ndim not in (1, 2) or len(array) != self.n:
                 raise StwmError(f"W has {self.n:,} units, but the values have shape {array.shape}.")
             return self._matrix @ array
+        if values.index.nlevels > self.ids.nlevels:
+            raise StwmError(
+                "spatial_lag takes a row for each unit. For a panel, give each period a column, "
+                "as in W.spatial_lag(values.unstack(time))."
+            )
         index = as_ids(values.index, name="labels of the values (one row for each unit)")
         positions = reorder(self.ids, index, "W", "the index of the values")
         lagged = np.empty(array.shape)
         lagged[positions] = self._matrix @ array[positions]
         return matrices.like(values, lagged)
 
-    def _partner(self, other: SpatialWeights) -> sparse.csr_array:
+    def __matmul__(self, values: Any) -> Any:
+        # Left to pandas, a Series would be multiplied by position.
+        return NotImplemented if isinstance(values, SpatialWeights) else self.spatial_lag(values)
+
+    def _partner(self, other: Any) -> sparse.csr_array:
         """The matrix of `other` in this one's order."""
+        if not isinstance(other, SpatialWeights):
+            raise StwmError(
+                f"Weights cannot be combined with a {type(other).__name__}. Make it weights too, "
+                "with SpatialWeights(matrix, ids=...)."
+            )
         if (self._labels is None) != (other._labels is None) and not self.ids.equals(other.ids):
             raise StwmError(
                 "Only one of the two weights has labels, so they cannot be matched. Label the "
@@ -234,18 +250,21 @@ class SpatialWeights(Builders, Exports):
         return matrices.take(other._matrix, positions)
 
     def __add__(self, other: SpatialWeights) -> SpatialWeights:
-        if not isinstance(other, SpatialWeights):
+        if not isinstance(other, SpatialWeights) and not getattr(other, "shape", None):
             return NotImplemented
         return self._derived(self._matrix + self._partner(other))
 
     def __mul__(self, other: SpatialWeights | float) -> SpatialWeights:
-        if isinstance(other, SpatialWeights):
+        if isinstance(other, SpatialWeights) or getattr(other, "shape", None):
             return self._derived(self._matrix.multiply(self._partner(other)))
         if not isinstance(other, numbers.Real):
             return NotImplemented
         return self._derived(self._matrix * check_number("A multiple of W", other, 0))
 
     __rmul__ = __mul__
+
+    def __truediv__(self, number: float) -> SpatialWeights:
+        return self._derived(self._matrix / check_number("A divisor of W", number, 0))
 
     def _derived(self, matrix: sparse.csr_array) -> SpatialWeights:
         """Unscaled weights on the same units, with a warning only if there are more islands."""

@@ -319,3 +319,8 @@ def test_damaged_files_raise_only_our_error(read, samples, seed):
         warnings.simplefilter("ignore", StwmWarning)
         W = read(content, ending, **({"values": "weights"} if ending == "gwt" else {}))
         assert np.isfinite(W.to_dense()).all()
+
+
+def test_a_header_may_have_the_flag_one(tmp_path):
+    (tmp_path / "w.gwt").write_text(GWT.replace("0 4", "1 4", 1))
+    assert_array_equal(stp.read_weights(tmp_path / "w.gwt", values="weights").to_dense(), MATRIX)

@@ -139,3 +139,35 @@ MANY = np.random.default_rng(0).uniform(size=(20_000, 2))
 def test_refusals(builder, arguments, options, message):
     with pytest.raises(StwmError, match=message):
         getattr(SpatialWeights, f"from_{builder}")(*arguments, **options)
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        ("INTPTLAT", "INTPTLON"),
+        ("cen_lat", "cen_long"),
+        ("纬度", "经度"),
+        ("Y", "X"),
+        ("y_c", "x_c"),
+    ],
+)
+def test_latitude_may_come_first_under_any_usual_name(names):
+    def weights(coords):
+        return SpatialWeights.from_distance(coords, binary=False, metric="haversine").to_dense()
+
+    assert_allclose(weights(CITIES[["lat", "lon"]].set_axis(names, axis=1)), weights(CITIES))
+
+
+def test_columns_of_degrees_warn_under_the_euclidean_metric():
+    with pytest.warns(StwmWarning, match="'lon', 'lat' look like degrees"):
+        SpatialWeights.from_knn(CITIES, 1)
+    SpatialWeights.from_knn(CITIES * 1e5, 1)
+
+
+def test_ids_in_another_order_never_go_by_position():
+    gdf = squares(index=range(10, 19))
+    expected = SpatialWeights.from_contiguity(gdf, ids="name").to_frame()
+    turned = SpatialWeights.from_contiguity(gdf, ids=gdf["name"].sort_values())
+    pd.testing.assert_frame_equal(turned.to_frame(), expected)
+    with pytest.raises(StwmError, match="which label belongs to which row"):
+        SpatialWeights.from_contiguity(squares().sort_values("name"), ids=squares()["name"])

@@ -223,3 +223,31 @@ def test_labels_stay_text_in_a_notebook():
         assert "<b>" not in shown._repr_html_()
         assert "a&b" in repr(shown)
     assert "2 periods × 2 units" in stp.SpaceTimeWeights(time, space)._repr_html_()
+
+
+def test_operators_go_by_label_or_refuse():
+    data, W = stp.datasets.munnell()
+    values = data.groupby("state")["unemp"].mean()
+    assert_allclose((W @ values[::-1])[W.ids], W.to_dense() @ values[W.ids].to_numpy())
+    assert_array_equal(((W + W) / 2).to_dense(), W.to_dense())
+    for call, way_out in [
+        (lambda: W * W.to_frame(), "Make it weights too"),
+        (lambda: W + W.to_dense(), "Make it weights too"),
+        (lambda: W / 0, "divisor"),
+        (lambda: W.subset(values > 6), "not a mask"),
+        (lambda: W.spatial_lag(data.set_index(["state", "year"])["unemp"]), "unstack"),
+    ]:
+        with pytest.raises(StwmError, match=way_out):
+            call()
+
+
+def test_other_forms_of_weights_are_shown_the_way():
+    data, W = stp.datasets.munnell()
+    for form, way_out in [
+        (W.to_edges(), "from_edges"),
+        (W.to_edges().groupby("focal")["neighbor"].agg(list).to_dict(), "keys are units"),
+        ([W] * 17, "dict from period"),
+        (W.to_frame().stack(), "unstack"),
+    ]:
+        with pytest.raises(StwmError, match=way_out):
+            stp.sar("gsp ~ emp", data, form, unit="state", time="year")

@@ -9,7 +9,7 @@ from itertools import islice
 import numpy as np
 import pandas as pd
 
-from stwmpanel.weights.files.cells import fail, numbers
+from stwmpanel.weights.files.cells import fail, is_number, numbers
 from stwmpanel.weights.files.grid import split_words
 from stwmpanel.weights.files.links import Links, Options, ask_values, unique_labels
 from stwmpanel.weights.matrices import Labelled, as_ids, relabel
@@ -30,8 +30,11 @@ def _header(lines: Iterator[Line]) -> tuple[int, int]:
     for at, words in islice(lines, 20):
         if not re.match(r"[-+]?[0-9.]+$", words[0]):
             continue
-        size = words[1] if len(words) > 1 and words[0] == "0" else words[0]
-        if (len(words) == 1 or words[0] == "0") and _COUNT.fullmatch(size) and int(size):
+        # Some programs write the flag as 1. A name at the end tells that from a line of links.
+        flagged = len(words) > 1 and words[0] == "0"
+        flagged |= len(words) == 4 and words[0] == "1" and not is_number(words[3])
+        size = words[flagged]
+        if (len(words) == 1 or flagged) and _COUNT.fullmatch(size) and int(size):
             return at, int(size)
         break
     raise fail(at, 'the header must be the number of units, or "0 n layer id". Add or mend it.')
