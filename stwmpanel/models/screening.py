@@ -18,6 +18,7 @@ from stwmpanel.results.setup import Setup, Specification
 from stwmpanel.weights.binding import BoundWeights
 
 _ALIASES = {"fe": "unit", "re": "random"}
+_LAG = "the spatial lag of y"
 
 
 def specify(name: str, effects: Any, kkp: Any, dynamic: Any, durbin: Any) -> Specification:
@@ -113,11 +114,15 @@ def _screen(setup: Setup) -> Setup:
         )
     lags = range(len(source.names), len(source.names) + len(source.durbin_names))
     fixed = setup.spec.fixed
+    if (last := problem.k + problem.lag) in found and not len(found[last]):
+        # A response that does not vary is the cause, and its lag only a symptom.
+        raise StwmError(
+            f"The response {source.y_name!r} does not vary{' beyond the fixed effects' * fixed}, "
+            "which leaves nothing to explain. Check the formula and effects=."
+        )
     for j, needed in found.items():
         if j not in lags and (needed or not fixed or j >= lags.stop):
-            raise StwmError(
-                _collinear(setup, j, [[*names, "the spatial lag of y"][i] for i in needed])
-            )
+            raise StwmError(_collinear(setup, j, [[*names, _LAG][i] for i in needed]))
     if not count:
         raise StwmError(
             "Nothing is left to estimate. Add a regressor that the effects do not absorb."
@@ -137,9 +142,12 @@ def _collinear(setup: Setup, column: int, others: list[str]) -> str:
         [few(others, 10)] * bool(others) + ["the fixed effects"] * setup.spec.fixed
     )
     if column == problem.k + problem.lag:
+        advice = "Check the formula."
+        if others == [_LAG] and problem.dummies.time:
+            advice = "Time effects do this when W links all units equally: use sparser weights."
         return (
             f"The response {setup.source.y_name!r} is fitted exactly by {parts or 'zero'}, which "
-            "leaves no error to model. Check the formula."
+            f"leaves no error to model. {advice}"
         )
     if column == problem.k:
         return (

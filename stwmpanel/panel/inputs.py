@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stwmpanel.errors import StwmError, few
+from stwmpanel.arrays import Array
+from stwmpanel.errors import StwmError, few, warn
 from stwmpanel.panel.columns import plain_column, refuse_numbers_as_text
 from stwmpanel.panel.frames import as_frame
 from stwmpanel.panel.index import PanelIndex, locate_rows
@@ -106,6 +107,25 @@ def _position_keys(size: int, units: Any, periods: Any) -> tuple[list[pd.Index],
     return keys, panel.source_index
 
 
+def _doubt_order(y: Array, n: int) -> None:
+    """Warn if `y` moves in runs of T rows, as a table sorted by unit does."""
+    if not np.isfinite(y).all():
+        return
+    periods, row = len(y) // n, np.arange(1, len(y))
+    steps, starts = np.abs(np.diff(y)), row % periods == 0
+    # A jump between periods says nothing, and a cross-section has no runs.
+    between = steps[starts & (row % n > 0)]
+    if periods < 2 or len(between) < 8:
+        return
+    within = np.median(steps[~starts])
+    if 5 * within < min(np.median(between), np.median(np.abs(y[n:] - y[:-n]))):
+        warn(
+            f"The response moves in runs of {periods} rows, as if sorted by unit, but rows without "
+            "labels are read as time-major: all units of the first period, then of the second. "
+            "If they are not, index endog and exog by (unit, time), or use a formula."
+        )
+
+
 def _names_units(index: pd.Index, units: Any) -> bool:
     """Whether a one-level index holds the unit labels of a cross-section."""
     if units is None or len(index) > len(units) or index.equals(pd.RangeIndex(len(index))):
@@ -139,6 +159,8 @@ def frame_from_arrays(
             periods = None
         keys, index = _position_keys(len(frame), units, periods)
         frame = frame if labelled else frame.set_axis(index)
+        if names is None:
+            _doubt_order(frame.iloc[:, 0].to_numpy(), len(units))
     labels = [key.name or default for key, default in zip(keys, ("unit", "time"), strict=False)]
     table = pd.DataFrame(dict(zip(labels, (key.array for key in keys), strict=True)), frame.index)
     grid = locate_rows(table, labels[0], labels[1] if len(labels) > 1 else None)

@@ -64,11 +64,14 @@ class Source:
         codes[self.grid.rows] = self.grid.time_codes
         return codes
 
-    @cached_property
+    @property
     def _elapsed(self) -> Array:
         if self.grid.T < 2:
             raise StwmError("lag() and diff() need several periods. Name the period with time=.")
-        return self.grid.periods.elapsed("lag() and diff()")
+        # Kept by hand: under cached_property the warning would point at functools, not the user.
+        if "elapsed" not in vars(self):
+            vars(self)["elapsed"] = self.grid.periods.elapsed("lag() and diff()")
+        return np.asarray(vars(self)["elapsed"])
 
     def earlier(self, k: int) -> tuple[Array, Array]:
         """The period k steps before each period, and the row k steps before each row, or −1."""

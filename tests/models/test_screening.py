@@ -121,3 +121,26 @@ def test_refused_after_a_warning():
 def test_fits_refused(name, options, message):
     with pytest.raises(stp.StwmError, match=message):
         model(name).fit(**options)
+
+
+def test_a_degenerate_response_names_its_cause():
+    with pytest.raises(stp.StwmError, match="'size' does not vary beyond the fixed effects"):
+        model(formula="size ~ x1", effects="unit")
+    with pytest.raises(stp.StwmError, match="links all units equally"):
+        model(W=stp.SpatialWeights(1 - np.eye(16), range(16)), effects="time")
+
+
+@pytest.mark.parametrize(("name", "y", "x"), [("munnell", "gsp", "emp"), ("cigar", "sales", "pop")])
+def test_arrays_sorted_by_unit_warn(name, y, x):
+    data, weights = getattr(stp.datasets, name)()
+    by_unit, by_period = data.sort_values(["state", "year"]), data.sort_values(["year", "state"])
+    with pytest.warns(stp.StwmWarning, match="as if sorted by unit"):
+        stp.SAR(by_unit[y], by_unit[[x]], weights)
+    stp.SAR(by_period[y], by_period[[x]], weights)
+
+
+def test_a_gap_warns_once_at_the_callers_line():
+    gapped = DATA[DATA["time"] != DATA["time"].min() + 2]
+    with pytest.warns(stp.StwmWarning, match="unevenly spaced") as caught:
+        model(formula="y ~ lag(x1) + diff(x2)", data=gapped)
+    assert [warning.filename for warning in caught] == [__file__]
