@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from stwmpanel.errors import StwmError, check_choice, few
+from stwmpanel.estimators.absence import watching_absence
 from stwmpanel.estimators.problem import Estimator
 from stwmpanel.models import bayes, instruments, likelihood
 from stwmpanel.models.options import FitOptions, Method, check_bounds, check_options
@@ -41,4 +43,7 @@ def prepare(setup: Setup, arguments: dict[str, Any]) -> tuple[Estimator, FitOpti
     options = replace(options, rho_bounds=check_bounds(setup, options.rho_bounds))
     check_options(setup, options, method)
     options = replace(options, extra=method.copy(setup, options.extra))
-    return method.prepare(setup, options), options
+    estimator, dummies = method.prepare(setup, options), setup.problem.dummies
+    if dummies.unit and not dummies.balanced:
+        estimator = partial(watching_absence, estimator, setup.design.durbin, options.logdet)
+    return estimator, options

@@ -14,7 +14,7 @@ from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import ContrastResults
 
 from stwmpanel.arrays import Array
-from stwmpanel.errors import StwmError, few
+from stwmpanel.errors import StwmError, few, warn
 from stwmpanel.estimators.problem import Problem
 from stwmpanel.estimators.screening import dependencies
 from stwmpanel.linalg.qr import triangle
@@ -114,6 +114,11 @@ class HypothesisTests(BaseResults):
             raise StwmError(
                 "The restricted fit has the higher likelihood, so the larger one is not at its "
                 "maximum. Fit both with the same rho_bounds and logdet."
+            )
+        if {self.cov_type, restricted.cov_type} != {"nonrobust"}:
+            warn(
+                "The likelihood-ratio test assumes independent normal errors of equal variance, "
+                "whatever the fit's covariance allows for. Use wald_test to allow for the same."
             )
         statistic = max(statistic, 0.0)
         pvalue = special.chdtrc(df, statistic)

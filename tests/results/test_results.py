@@ -116,6 +116,8 @@ def test_likelihood_ratio():
         assert sdm.compare_lr_test(small) == pytest.approx(
             (statistic, stats.chi2.sf(statistic, df), df)
         )
+    with pytest.warns(stp.StwmWarning, match="wald_test"):
+        sdm.model.fit(cov_type="cluster").compare_lr_test(sar)
     for large, small, message in [
         (sar, sdm, "special case"),
         (slx, sar, "special case"),
