@@ -31,7 +31,8 @@ class _Restricted:
         Z = columns[:, spanning(dummies, columns)]
         self._problem = problem = replace(problem, Z=Z, dummies=dummies, random=False, kkp=False)
         self._point = point = Likelihood(problem, dummies, logdet).maximize().point
-        information = Information(problem, point, dummies, logdet)
+        self._information = information = Information(problem, point, dummies, logdet)
+        self._logdet = logdet
         shocks = innovations(problem, point)
         self._rows = np.column_stack([information.linear, shocks])
         self._extra = np.zeros((int(problem.lag), self._rows.shape[1]))
@@ -42,6 +43,22 @@ class _Restricted:
             root = math.sqrt(point.sigma2 * max(quadratic, 1e-6 * variance[0, 0]))
             self._extra[0, -2:] = root, -(self._rows[:, -2] @ shocks) / root
         self._total = shocks @ shocks + self._extra[:, -1] @ self._extra[:, -1]
+
+    def _stretch(self, large: Problem) -> float:
+        """What restores the spread of F, some of which the estimates of ρ and λ have absorbed."""
+        small = self._problem
+        points, df = self._point.params(small)[small.k :], small.rank - large.rank
+        if not len(points):
+            return 1.0
+        before, after = (
+            -problem.operator.logdet(self._logdet, problem.dummies)(points)[1]
+            for problem in (small, large)
+        )
+        # The covariance of the explained sum of squares with the scores, net of σ².
+        shared = 2 * (before - after - df * before / small.rank)
+        cov = np.linalg.pinv(self._information.variance)[:-1, :-1]
+        absorbed = shared @ cov @ shared * small.rank / (2 * df * large.rank)
+        return float((1 - min(absorbed, 0.5)) ** -0.5)
 
     def against(self, dummies: Dummies, null: str) -> Outcome | str:
         small, k = self._problem, self._problem.k
@@ -56,7 +73,8 @@ class _Restricted:
         squares = triangle(factor[:, [*kept, *range(k, len(factor))]])[-1, -1] ** 2
         if df_resid <= small.lag or not squares > 0:
             return "These effects would leave no degrees of freedom."
-        statistic = max((self._total - squares) / df / (squares / df_resid), 0.0)
+        ratio = (self._total - squares) / df / (squares / df_resid)
+        statistic = max(1 + (ratio - 1) * self._stretch(large), 0.0)
         return Outcome(float(statistic), df, float(special.fdtrc(df, df_resid, statistic)), null)
 
 

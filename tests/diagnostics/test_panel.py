@@ -47,6 +47,10 @@ def test_artificial_regression_equals_dense(model):
     rows = np.vstack([dense.complement(B @ m.D) @ np.column_stack([columns, e]), prior])
     squares = np.linalg.lstsq(rows[:, :-1], rows[:, -1], rcond=None)[1][0]
     expected = (e @ e + prior[0, -1] ** 2 - squares) / 4 / squares * (m.rank - 2 - (model == "sem"))
+    G = s.Q @ m.A @ np.linalg.inv(m.eye - p.iloc[-1] * m.A)
+    shared = 2 * (np.trace((s.Q - m.Q) @ G) - 4 * np.trace(G) / s.rank)
+    absorbed = (shared * small.bse.iloc[-1]) ** 2 * s.rank / (8 * m.rank)
+    expected = 1 + (expected - 1) / np.sqrt(1 - absorbed)
     assert res.effects_tests().loc["time_effects", "statistic"] == pytest.approx(expected, rel=1e-6)
 
 

@@ -217,7 +217,7 @@ CASES = [
             ),
         )
     ),
-    Case(iv_or_ml, "sar", "stp.hausman", SAR, replace(SAR, lam=0.97)),
+    Case(iv_or_ml, "sar", "stp.hausman", SAR, Truth(lam=0.9)),
     Case(exogeneity, "sar", "hausman", SAR, replace(SAR, timing=None), TIMED),
     Case(exogeneity, "sar", "sargan", SAR, replace(SDM, timing=None), TIMED),
     Case(exogeneity, "sar", "redundancy", replace(SAR, timing=None), SDM, TIMED),
