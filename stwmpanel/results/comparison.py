@@ -173,7 +173,9 @@ def _cells(entry: tuple[float, float, float] | None, digits: int, levels: list[f
 
 def _short(value: float, digits: int) -> str:
     """Fixed decimals, unless they would all be zero."""
-    return f"{value:.{digits}f}" if 0.5 * 10.0**-digits < abs(value) < 1e7 else number(value, digits)
+    return (
+        f"{value:.{digits}f}" if 0.5 * 10.0**-digits < abs(value) < 1e7 else number(value, digits)
+    )
 
 
 def _facts(res: SpatialResults, shown: Mapping[str, str]) -> dict[str, str]:

@@ -12,4 +12,6 @@ def seconds(module):
 if __name__ == "__main__":
     rounds = [(seconds("stwmpanel"), seconds("statsmodels.formula.api")) for _ in range(7)]
     ours, peer = map(min, zip(*rounds, strict=True))
-    print(f"{ours:.2f} s, against {peer:.2f} s for statsmodels.formula.api: {ours / peer:.2f} times")
+    print(
+        f"{ours:.2f} s, against {peer:.2f} s for statsmodels.formula.api: {ours / peer:.2f} times"
+    )

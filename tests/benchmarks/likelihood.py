@@ -93,9 +93,8 @@ def run(label, n, T, model, **options):
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         seconds, peak, ols = pool.submit(measure, n, T, model, **options).result()
     size = f"{n:,} × {T}"
-    print(
-        f"{size:>14} {model.upper()} {label:<34}{seconds:9.4f} s{peak:7.0f} MB{seconds / ols:9.1f} × OLS"
-    )
+    figures = f"{seconds:9.4f} s{peak:7.0f} MB{seconds / ols:9.1f} × OLS"
+    print(f"{size:>14} {model.upper()} {label:<34}{figures}")
     return np.array([seconds, peak])
 
 
