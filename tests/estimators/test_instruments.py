@@ -158,8 +158,8 @@ def test_gmm_in_a_cross_section_weighs_by_row():
 
 
 @pytest.mark.parametrize("cov_type", ["nonrobust", "robust", "cluster"])
-# With the year uncentred, the peer's singular between regression depends on its LAPACK.
-@pytest.mark.parametrize(("model", "extra"), [("ols", " + region + I(year - 1978)"), ("slx", "")])
+# linearmodels counts ranks, not columns, in its degrees of freedom from version 7.1.
+@pytest.mark.parametrize(("model", "extra"), [("ols", " + region + year"), ("slx", "")])
 def test_swamy_arora_equals_linearmodels(model, extra, cov_type):
     fitted = munnell(model, MUNNELL + extra, effects="random")
     res = fitted.fit(variance_components="swamy-arora", cov_type=cov_type)
