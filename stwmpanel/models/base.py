@@ -9,6 +9,7 @@ import pandas as pd
 
 from stwmpanel.arrays import Array
 from stwmpanel.errors import StwmError, few, warn
+from stwmpanel.models.instruments import with_endogenous
 from stwmpanel.models.methods import METHODS, prepare
 from stwmpanel.models.options import check_flag
 from stwmpanel.models.probabilistic import to_pymc
@@ -179,7 +180,8 @@ class SpatialModel:
         variance_components : {"ml", "swamy-arora"}, optional
             How the variance of random effects is found. "iv" and "gmm" always use "swamy-arora".
         endogenous : list of str or formula, optional
-            For "iv" and "gmm": terms of the formula that are correlated with the errors.
+            For "iv" and "gmm": terms that are correlated with the errors. A column that the
+            formula does not use is added to the regressors, without a Durbin lag.
         instruments : list of str, formula, DataFrame or array, optional
             For "iv" and "gmm": instruments of your own, beside the regressors and their lags.
         w_lags : int, optional
@@ -203,12 +205,16 @@ class SpatialModel:
             "logdet": logdet,
             "rho_bounds": rho_bounds,
         }
+        setup = self._setup
+        if method in ("iv", "gmm") and options.get("endogenous") is not None:
+            setup = with_endogenous(setup, options["endogenous"])
         with showing(check_flag("progress", progress)):
-            estimator, checked = prepare(self._setup, arguments | options)
-            estimate = estimator(self._setup.problem)
+            estimator, checked = prepare(setup, arguments | options)
+            estimate = estimator(setup.problem)
         for caution in estimate.cautions:
             warn(caution)
-        return METHODS[checked.method].results(self, estimate, checked.arguments())
+        model = self if setup is self._setup else self._from_setup(setup)
+        return METHODS[checked.method].results(model, estimate, checked.arguments())
 
     def to_pymc(self, priors: Any = None, errors: str = "normal") -> Any:
         """The posterior of ``fit(method="bayes")`` as a ``pymc.Model``, to sample or extend.

@@ -18,6 +18,7 @@ from stwmpanel.estimators.problem import Estimator
 from stwmpanel.models.covariance import copy_keywords, read_components, read_covariance
 from stwmpanel.models.options import FitOptions, Method
 from stwmpanel.models.outside import by_cell, on_rows
+from stwmpanel.models.screening import build_setup
 from stwmpanel.panel.columns import plain_column
 from stwmpanel.panel.design import Design
 from stwmpanel.panel.formulas import Term, as_entries, expression, parse_terms, term_name
@@ -30,6 +31,24 @@ _MOST_LAGS = 10
 
 def _variables(term: Term) -> set[str]:
     return {name for factor in term for name in expression(factor).variables}
+
+
+def with_endogenous(setup: Setup, given: Any) -> Setup:
+    """The model with the endogenous terms that its formula lacks, as spreg's `yend` are given.
+
+    A term that shares a variable with the formula is more likely a slip, as "x" for "np.log(x)".
+    """
+    design, recipe = setup.source, setup.source.recipe
+    if design.formula is None:
+        return setup
+    known, labels = {*setup.all_names, *design.durbin_names, "Intercept"}, design.source.labels
+    entries = [entry for entry in as_entries(given, "endogenous=") if entry not in known]
+    terms = {frozenset(t): t for entry in entries for t in parse_terms(entry, labels, ())}
+    used = _variables((recipe.response, *recipe.factors))
+    new = [t for t in terms.values() if _variables(t) & set(labels) and not _variables(t) & used]
+    if not new:
+        return setup
+    return build_setup(setup.spec, design.with_terms(new), lambda _: setup.weights)
 
 
 def _endogenous(design: Design, entries: list[str]) -> tuple[set[str], tuple[str, ...]]:
@@ -47,8 +66,9 @@ def _endogenous(design: Design, entries: list[str]) -> tuple[set[str], tuple[str
             if frozenset(term) not in by_factors:
                 raise StwmError(
                     f"endogenous= names {term_name(term)!r}, which is not among the regressors "
-                    f"{few(dict.fromkeys(known), 20)}. Put it in the formula too. The spatial "
-                    "lags of y and of what is named are instrumented without being asked."
+                    f"{few(dict.fromkeys(known), 20)}. Name one of those, or another column "
+                    "of the data. The spatial lags of y and of what is named are instrumented "
+                    "without being asked."
                 )
             chosen.append(term := by_factors[frozenset(term)])
             columns.update(design.terms.get(term_name(term)) or design.evaluate(term_name(term))[1])

@@ -14,6 +14,17 @@ from stwmpanel.linalg.logdet import METHODS as LOGDETS
 from stwmpanel.results.fit import SpatialResults
 from stwmpanel.results.setup import Setup
 
+#: Where an option belongs, if not with the method that it was given to.
+_HOMES = {
+    name: hint
+    for names, hint in {
+        "endogenous instruments w_lags": ' For instruments, pass method="iv" or "gmm".',
+        "draws tune chains seed priors errors": ' To sample, pass method="bayes".',
+        "kkp effects time_weights durbin dynamic": " Pass that to the model, not to fit().",
+    }.items()
+    for name in names.split()
+}
+
 
 @dataclass(frozen=True)
 class FitOptions:
@@ -61,9 +72,10 @@ def check_options(setup: Setup, options: FitOptions, method: Method) -> None:
     """Refuse options that are unknown, or that would have no effect on this model."""
     if unknown := [name for name in options.extra if name not in method.options]:
         common = ["cov_type", "bias_correction", "logdet", "rho_bounds", "progress"]
+        hints = dict.fromkeys(_HOMES[name] for name in unknown if name in _HOMES)
         raise StwmError(
             f"method={options.method!r} does not take {few(unknown)}. Its options are "
-            f"{few([*common, *method.options], 20)}."
+            f"{few([*common, *method.options], 20)}.{''.join(hints)}"
         )
     check_choice("logdet", options.logdet, LOGDETS)
     check_flag("bias_correction", options.bias_correction)

@@ -166,6 +166,24 @@ class Design:
         """The same formula on other rows, learning its transforms and categories afresh."""
         return _assemble(self.formula, source, self.recipe, Coding())
 
+    def with_terms(self, terms: list[Term]) -> Design:
+        """The same rows with further regressors, whose variables the formula does not use."""
+        coding, constant = copy.deepcopy(self.coding), [()] * (() in self.recipe.terms)
+        values = self._values(terms, coding)
+        matrix, columns = encode([*constant, *terms], values, self.panel.rows, coding)
+        added = {term_name(term): columns[term] for term in terms}
+        recipe = replace(self.recipe, terms=(*self.recipe.terms, *terms))
+        return replace(
+            self,
+            X=np.hstack([self.X, matrix[:, len(constant) :]]),
+            names=self.names + [name for part in added.values() for name in part],
+            terms=self.terms | added,
+            formula=" + ".join([str(self.formula), *added]),
+            lags_response=recipe.lags_response(self.source),
+            recipe=recipe,
+            coding=coding,
+        )
+
     def with_response(self, y: Any) -> Design:
         """The same design with another time-major response."""
         y = np.array(y, dtype=float)

@@ -81,7 +81,12 @@ def test_every_combination_fits_or_lists_those_that_do(name, effects):
         ("slx", {"method": "gmm", "endogenous": ["x1"]}, "needs instruments="),
         ("sem", {"method": "gmm", "instruments": ["z1"]}, "Name a regressor in endogenous="),
         ("ols", {"method": "iv", **OWN, "w_lags": 1}, "Leave out w_lags"),
-        ("ols", {"method": "iv", **OWN, "endogenous": ["z1"]}, "Put it in the formula"),
+        ("ols", {"method": "iv", **OWN, "endogenous": ["z1"]}, "'z1' is an exact combination"),
+        ("ols", {"method": "iv", **OWN, "endogenous": ["np.exp(x1)"]}, "not among the regressors"),
+        ("ols", {"method": "iv", **OWN, "endogenous": ["y"]}, "not among the regressors"),
+        ("ols", {"method": "iv", **OWN, "endogenous": ["x9"]}, "not among the regressors"),
+        ("ols", OWN, 'pass method="iv"'),
+        ("sem", {"method": "gmm", "kkp": True}, "Pass that to the model"),
         ("ols", {"method": "iv", **OWN, "endogenous": ["Intercept"]}, "intercept cannot"),
         ("ols", {"method": "iv", **OWN, "endogenous": 3}, "must be a list of terms"),
         ("ols", {"method": "iv", "endogenous": "x1 + x2", "instruments": "z1"}, "not identified"),
@@ -103,6 +108,25 @@ def test_every_combination_fits_or_lists_those_that_do(name, effects):
 def test_bad_options_are_refused(model, options, message):
     with pytest.raises(stp.StwmError, match=message):
         build(model).fit(**options)
+
+
+@pytest.mark.filterwarnings("ignore:The instruments for")
+@pytest.mark.parametrize(
+    ("model", "method", "term", "options"),
+    [
+        ("ols", "iv", "x1", {}),
+        ("sdm", "gmm", "center(x1)", {"effects": "unit", "durbin": ["x2"]}),
+        ("sem", "gmm", "C(x1 > 0)", {"effects": "random"}),
+    ],
+)
+def test_an_endogenous_column_outside_the_formula_is_added(model, method, term, options):
+    short, own = build(model, formula="y ~ x2", **options), OWN | {"endogenous": [term]}
+    res = short.fit(method, **own)
+    whole = build(model, formula=f"y ~ x2 + {term}", **options).fit(method, **own)
+    assert (short.formula, res.model.formula) == ("y ~ x2", whole.model.formula)
+    pd.testing.assert_frame_equal(res.spatial_effects(), whole.spatial_effects())
+    new = CASE.data.assign(x1=CASE.data["x1"] + 1)
+    pd.testing.assert_series_equal(res.predict(new), whole.predict(new))
 
 
 def test_what_the_model_cannot_support_is_refused():
