@@ -158,9 +158,10 @@ def test_gmm_in_a_cross_section_weighs_by_row():
 
 
 @pytest.mark.parametrize("cov_type", ["nonrobust", "robust", "cluster"])
-# linearmodels counts ranks, not columns, in its degrees of freedom from version 7.1.
 @pytest.mark.parametrize(("model", "extra"), [("ols", " + region + year"), ("slx", "")])
 def test_swamy_arora_equals_linearmodels(model, extra, cov_type):
+    if extra:  # from this version its degrees of freedom count ranks, not columns
+        pytest.importorskip("linearmodels", minversion="7.1")
     fitted = munnell(model, MUNNELL + extra, effects="random")
     res = fitted.fit(variance_components="swamy-arora", cov_type=cov_type)
     index = fitted.index.swaplevel()
