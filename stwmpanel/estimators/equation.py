@@ -76,10 +76,6 @@ class Equation:
         places = np.r_[: self._included, self._count : self._columns.shape[1] - 1]
         self._regressors = places[np.argsort(exogenous + self.endogenous)]
 
-    @property
-    def endogenous_columns(self) -> Array:
-        return self._columns[:, self._count : -1]
-
     def _regress(self, transform: Transform, lam: float = 0.0) -> tuple[TwoStage, list[int]]:
         """2SLS after the error filter and `transform`, without the columns that they remove."""
         raw, count = self._columns, self._count
@@ -158,6 +154,22 @@ class Stage:
     def influence(self) -> Array:
         """The (N, p) matrix whose transpose takes the errors to those of the estimates."""
         return np.asarray(self.fit.fitted @ self.fit.bread)
+
+    @property
+    def endogenous_parts(self) -> Array:
+        """The untransformed endogenous regressors, net of the exogenous ones.
+
+        The exogenous coefficients offset the rest of an error in an endogenous one: the intercept
+        takes up the mean of Ay, say.
+        """
+        endogenous, X = self.equation.endogenous, self.fit.X
+        columns = self.equation.problem.columns
+        exogenous = [j for j in range(X.shape[1]) if j not in endogenous]
+        if not (endogenous and (k := len(exogenous))):
+            return columns[:, endogenous]
+        factor = triangle(X[:, exogenous + endogenous])
+        slopes = invert(factor[:k, :k]) @ factor[:k, k:]
+        return np.asarray(columns[:, endogenous] - columns[:, exogenous] @ slopes)
 
     def refuse_perfect_instruments(self) -> None:
         """Raise if the instruments hold the response or an endogenous regressor."""

@@ -195,7 +195,7 @@ def fit_error_gmm(
         )
         estimate = replace(estimate, at_bound=("lambda",), cautions=(caution,))
     through_first = decorrelation(problem, phi=start)(first.influence[:, equation.endogenous])
-    expansion = _expand(stage, estimate, moments, through_first)
+    expansion = _expand(stage, estimate, moments, through_first, first.endogenous_parts)
     if covariance.kind == "nonrobust":
         cov = expansion.identical(estimate.sigma2)
     else:
@@ -208,11 +208,16 @@ def fit_error_gmm(
     return stage.report(SandwichEstimate(**covariance.describe(estimate, cov)), covariance)
 
 
-def _expand(stage: Stage, point: Point, moments: ErrorMoments, through_first: Array) -> Expansion:
-    """`through_first` takes the disturbances to the first step's errors where those move λ."""
+def _expand(
+    stage: Stage, point: Point, moments: ErrorMoments, through_first: Array, moved: Array
+) -> Expansion:
+    """`through_first` takes the disturbances to the first step's errors where those move λ.
+
+    Those errors move the residuals along the columns of `moved`.
+    """
     problem, lam = stage.equation.problem, point.lam
     noise, weights = Noise(problem, point), moments.weights(lam)
-    shift = through_first @ moments.sensitivity(lam, weights, stage.equation.endogenous_columns)
+    shift = through_first @ moments.sensitivity(lam, weights, moved)
     if stage.instrumented:
         shift = problem.operator.solve(lam, shift, transpose=True)
     linear = np.column_stack([decorrelation(problem, lam, point.phi)(stage.influence), shift])

@@ -129,6 +129,16 @@ def test_an_endogenous_column_outside_the_formula_is_added(model, method, term, 
     pd.testing.assert_series_equal(res.predict(new), whole.predict(new))
 
 
+@pytest.mark.filterwarnings("ignore:The instruments for")
+@pytest.mark.parametrize(
+    ("model", "options"), [("sac", {}), ("sac", {"cov_type": "cluster"}), ("sem", OWN)]
+)
+def test_the_error_of_lambda_does_not_depend_on_the_means(model, options):
+    shifted = CASE.data.assign(y=CASE.data["y"] + 1000, x1=CASE.data["x1"] - 500)
+    first, second = (build(model, data).fit("gmm", **options) for data in (CASE.data, shifted))
+    np.testing.assert_allclose(first.bse.iloc[1:], second.bse.iloc[1:], rtol=1e-6)
+
+
 def test_what_the_model_cannot_support_is_refused():
     random, dynamic = build("sar", effects="random"), build("sar", effects="unit", dynamic="time")
     section = stp.sar(COLUMBUS, *dataset("columbus"), unit="POLYID")
