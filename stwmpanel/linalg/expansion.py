@@ -52,7 +52,7 @@ def _by_powers(
     time: Array, space: SpaceMatrix, points: Sequence[float], centre: bool
 ) -> Array | None:
     exact, reach = space.n <= _EXACT_UNITS, space.reach
-    if max(map(abs, points)) >= reach:
+    if max(map(abs, points)) >= reach or (space.is_dense and not exact):
         return None
     for order in (16, 48, 144) if exact else (16, 40):
         powers = [time / reach]

@@ -94,8 +94,8 @@ class GeneralOperator(Operator):
         return choose_method(max(self._blocks, key=lambda block: block.n), method)
 
     def _logdet(self, method: str, dummies: Dummies | None) -> Curve:
-        one = np.ones(1)
-        terms = [(logdet_curve(b, method), one, one) for b in self._blocks if b.sparse.nnz]
+        one, count = np.ones(1), len(self._blocks)
+        terms = [(logdet_curve(b, method, count), one, one) for b in self._blocks if b.sparse.nnz]
         if dummies:
             terms.append((self._removed(dummies), one, -one))
         return Combination(terms)

@@ -124,7 +124,7 @@ class KroneckerOperator(Operator):
             scales = np.delete(scales, np.abs(scales - 1).argmin())
         scales, counts = np.unique(scales, return_counts=True)
         space, centre = self.space, bool(dummies and dummies.time)
-        terms = [(logdet_curve(space, method), scales, counts)]
+        terms = [(logdet_curve(space, method, self.T), scales, counts)]
         if centre and space.row_sum is not None:
             terms.append((Eigenvalues(np.array([space.row_sum])), scales, -counts))
         elif centre:

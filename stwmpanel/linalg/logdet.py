@@ -11,7 +11,7 @@ from scipy import sparse
 
 from stwmpanel.arrays import Array
 from stwmpanel.linalg.curves import Curve, Eigenvalues, Exact, Interpolant, Spliced
-from stwmpanel.linalg.moments import ORDER, Series, inner, logdet_series, signs
+from stwmpanel.linalg.moments import ORDER, Series, inner, logdet_series, signs, trusted_range
 from stwmpanel.linalg.solve import factorize
 from stwmpanel.linalg.space import SpaceMatrix
 
@@ -32,22 +32,31 @@ def choose_method(space: SpaceMatrix, method: str) -> str:
     return "interpolated" if space.n <= _INTERPOLATED_UNITS else "chebyshev"
 
 
-def logdet_curve(space: SpaceMatrix, method: str) -> Curve:
-    """f(x) = log|I − xW|, with its derivatives."""
+def logdet_curve(space: SpaceMatrix, method: str, periods: int = 1) -> Curve:
+    """f(x) = log|I − xW| with its derivatives, accurate enough to be summed over `periods`."""
     method = choose_method(space, method)
-    return space.remember(("logdet", method), lambda: _build(space, method))
+    if method != "chebyshev":
+        return space.remember(("logdet", method), lambda: _build(space, method))
+    series, errors = _series(space)
+    limits = trusted_range(errors, space.reach, max(periods, 10))
+    return Spliced(series, limits, logdet_curve(space, "interpolated"), _exact(space))
+
+
+def _exact(space: SpaceMatrix) -> Callable[[float], float]:
+    return space.remember("exact", lambda: cache(lambda x: factorize(space.local, x).logdet()))
+
+
+def _series(space: SpaceMatrix) -> tuple[Series, Array]:
+    return space.remember("series", lambda: logdet_series(space.local))
 
 
 def _build(space: SpaceMatrix, method: str) -> Curve:
     if method == "eigenvalue":
         return Eigenvalues(space.eigenvalues)
-    exact = space.remember("exact", lambda: cache(lambda x: factorize(space.local, x).logdet()))
-    series, limits = space.remember("series", lambda: logdet_series(space.local))
-    rough = Eigenvalues(space.eigenvalues).rough if space.is_small else series.rough
+    rough = Eigenvalues(space.eigenvalues).rough if space.is_small else _series(space)[0].rough
     if method == "lu":
-        return Exact(exact, space.reach, rough)
-    interpolant = Interpolant(exact, space.reach, space.lower, rough)
-    return interpolant if method == "interpolated" else Spliced(series, limits, interpolant, exact)
+        return Exact(_exact(space), space.reach, rough)
+    return Interpolant(_exact(space), space.reach, space.lower, rough)
 
 
 def projected_logdet(

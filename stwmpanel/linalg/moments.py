@@ -13,9 +13,9 @@ from stwmpanel.progress import track
 
 ORDER = 32
 _PROBES = 32
-#: A series is used where its error in f′ is below this many times √|f″|. A fit on T periods is
-#: then off by at most √T times as many standard errors.
-_TOLERANCE = 0.002
+#: A series is used where its error would move ρ by about this many standard errors, or less.
+_TOLERANCE = 0.01
+_SIZES = np.arange(1, 50) / 50
 
 
 def signs(generator: np.random.Generator, rows: int, columns: int) -> Array:
@@ -37,7 +37,7 @@ def sparse_powers(matrix: sparse.csr_array, most: int, chebyshev: bool = False) 
     n = matrix.shape[0]
     powers = [sparse.csr_array(sparse.identity(n)), matrix]
     degree = np.diff(matrix.indptr)
-    budget = np.clip(400 * n, 2e5, max(3e7, 70 * n))
+    budget = np.clip(400 * n, 2e5, max(4.5e7, 70 * n))
     while len(powers) <= most and degree[powers[-1].indices].sum() <= budget:
         product = powers[-1] @ matrix
         powers.append(2 * product - powers[-2] if chebyshev else product)
@@ -76,8 +76,8 @@ class Series:
         return self(np.clip(x, -edge, edge))[0]
 
 
-def logdet_series(space: SpaceMatrix) -> tuple[Series, tuple[float, float]]:
-    """A seeded series for log|I − xW|, and the range of x over which it can be trusted.
+def logdet_series(space: SpaceMatrix) -> tuple[Series, Array]:
+    """A seeded series for log|I − xW|, and its errors, from which `trusted_range` follows.
 
     Chebyshev polynomials need a real spectrum. Any other lies in a disc, whose Chebyshev
     polynomials are the plain powers.
@@ -89,18 +89,23 @@ def logdet_series(space: SpaceMatrix) -> tuple[Series, tuple[float, float]]:
     samples[:, : len(exact)] = exact
     series = Series(samples.mean(0), reach, real)
 
-    sizes = np.arange(1, 50) / 50
-    rates = sizes / (1 + np.sqrt(1 - sizes**2)) if real else sizes
+    rates = _SIZES / (1 + np.sqrt(1 - _SIZES**2)) if real else _SIZES
     cut_off = 100 * space.n * rates**ORDER / (1 - rates) / reach
     least = float(space.sparse.data @ space.sparse.data) / 2
-    limits = []
-    for x in (-reach * sizes, reach * sizes):
+    errors = []
+    for x in (-reach * _SIZES, reach * _SIZES):
         slopes = np.array([Series(row, reach, real)(x)[1] for row in samples])
         error = slopes.std(0, ddof=1) / np.sqrt(len(samples)) + cut_off
-        good = error <= _TOLERANCE * np.sqrt(np.maximum(-series(x)[2], least))
-        count = int(np.cumprod(good).sum())
-        limits.append(float(x[count - 1]) if count else 0.0)
-    return series, (limits[0], limits[1])
+        # One period's information on ρ is at least 2·|f″|.
+        errors.append(error / np.sqrt(2 * np.maximum(-series(x)[2], least)))
+    return series, np.array(errors)
+
+
+def trusted_range(errors: Array, reach: float, periods: int) -> tuple[float, float]:
+    """The x at which a series is accurate enough for a fit on so many periods."""
+    good = np.cumprod(errors * np.sqrt(periods) <= _TOLERANCE, axis=1)
+    below, above = reach * (good * _SIZES).max(1)
+    return -float(below), float(above)
 
 
 def _exact_moments(matrix: sparse.csr_array, chebyshev: bool) -> Array:

@@ -39,6 +39,9 @@ def critical_value(alpha: float, df: float | None) -> float:
 class BaseResults(Results):
     """What every fit has. Each pandas object is a fresh copy, which the caller may change."""
 
+    #: Whether work that is left until after the fit may show its progress.
+    _progress = True
+
     def __init__(self, model: Any, estimate: Estimate, options: dict[str, Any]) -> None:
         # The base constructor only assigns `model` and `params`.
         self.model = model
