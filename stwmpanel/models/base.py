@@ -214,7 +214,9 @@ class SpatialModel:
         for caution in estimate.cautions:
             warn(caution)
         model = self if setup is self._setup else self._from_setup(setup)
-        return METHODS[checked.method].results(model, estimate, checked.arguments())
+        results = METHODS[checked.method].results(model, estimate, checked.arguments())
+        results._progress = progress
+        return results
 
     def to_pymc(self, priors: Any = None, errors: str = "normal") -> Any:
         """The posterior of ``fit(method="bayes")`` as a ``pymc.Model``, to sample or extend.

@@ -18,6 +18,7 @@ from stwmpanel.estimators.effects import (
     effect_errors,
     effect_values,
 )
+from stwmpanel.progress import showing
 from stwmpanel.results.base import critical_value, two_sided
 from stwmpanel.results.prediction import Prediction
 
@@ -86,7 +87,8 @@ class Effects(Prediction):
     def _multipliers(self, coefficients: Coefficients, run: str | None) -> Multipliers:
         rho = coefficients.rho * (np.nan if self._obstacle(run) else 1)
         operator, lag = self._setup.problem.operator, self._setup.spec.lag
-        return average_multipliers(operator, rho if lag else None, self._logdet)
+        with showing(self._progress):
+            return average_multipliers(operator, rho if lag else None, self._logdet)
 
     def _average_effects(self, run: str | None = None) -> tuple[Array, Array]:
         """Estimates and standard errors, each (variables, 3), with no labels and no warning."""

@@ -23,7 +23,7 @@ from stwmpanel.estimators import propagation
 from stwmpanel.estimators.dynamic import space_of
 from stwmpanel.estimators.effects import Multipliers, delta_errors, effect_errors, effect_values
 from stwmpanel.panel.labels import match_labels
-from stwmpanel.progress import track
+from stwmpanel.progress import showing, track
 from stwmpanel.results.effects import Effects, effects_index, inference_frame
 
 #: A dynamic model's horizons end where its largest root has faded to this, or at the limit.
@@ -146,7 +146,8 @@ class Propagation(Effects):
 
     def _split_multipliers(self, by: str, index: pd.MultiIndex, rho: float) -> Multipliers:
         problem, labels = self._setup.problem, index.levels[1].to_numpy()
-        return propagation.split_multipliers(problem.operator, rho, problem.dummies, by, labels)
+        with showing(self._progress):
+            return propagation.split_multipliers(problem.operator, rho, problem.dummies, by, labels)
 
     def _dynamic_path(
         self, params: Array, count: int, shock: Array | None = None

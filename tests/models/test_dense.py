@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import linalg
+from scipy import linalg, optimize
 
 import stwmpanel as stp
 from tests import dense
-from tests.designs import EFFECTS, KEYS, MODELS, by_row, decay, draw_panel
+from tests.designs import EFFECTS, KEYS, MODELS, by_row, decay, draw_panel, lattice
 
 
 def random_space(kind, n, rng):
@@ -134,3 +134,19 @@ def test_changing_weights(model, effects):
     )
     A = np.vstack([np.kron(M[t : t + 1], W) for t, W in enumerate(spaces)])
     compare(spec.fit(), data, A, model, effects)
+
+
+@pytest.mark.parametrize("truth", [(0.8, -0.6), (-0.6, 0.8)])
+def test_the_higher_of_two_peaks_is_found(truth):
+    """With weak regressors, ρ and λ of a SAC can nearly trade places."""
+    W, eye = by_row(lattice(6)).toarray(), np.eye(3)
+    data = draw_panel(W, eye, np.random.default_rng(0), *truth, beta=(0.15, 0))
+    res = stp.sac("y ~ x1", data, W, **KEYS).fit()
+    keys = data["unit"].to_numpy(), data["time"].to_numpy()
+    naive = dense.Dense(res.model.endog, res.model.exog, np.kron(eye, W), *keys, "sac", "none")
+    peaks = [
+        optimize.minimize(lambda x: -naive.profile(*x)[0], start, bounds=[(-0.99, 0.99)] * 2)
+        for start in (truth, truth[::-1])
+    ]
+    assert np.abs(peaks[0].x - peaks[1].x).min() > 0.5
+    assert res.llf == pytest.approx(-min(peak.fun for peak in peaks), abs=1e-6)

@@ -129,3 +129,12 @@ def test_renumbering_changes_no_solve():
     for side in (False, True):
         found = solve.solve(space, 0.7, right, side)
         np.testing.assert_allclose(found - 0.7 * (space.oriented(side) @ found), right, atol=1e-12)
+
+
+@pytest.mark.parametrize("progress", [True, False])
+def test_progress_is_shown_unless_silenced(progress, monkeypatch, capsys):
+    monkeypatch.setattr("stwmpanel.progress.DELAY", 0)
+    res = simulate(nearest(420, 4), 3, 0.6, timed=True)().fit(progress=progress)
+    assert ("Log-determinant" in capsys.readouterr().err) == progress
+    res.spatial_effects(by="unit")
+    assert bool(capsys.readouterr().err) == progress
