@@ -30,6 +30,10 @@ def test_spatial_weights_keep_the_time_weights_and_the_scaling():
     assert_same(fits["W2"], fit(W=OTHER, **options))
 
 
+def test_the_static_model_answers_to_its_label():
+    assert_same(stp.compare_weights(fit(), ["static"])["static"], fit(time_weights=None))
+
+
 def test_every_pair_with_labels():
     timings = [None, stp.Decay("power", 2), decay(T)]
     fits = stp.compare_weights(fit(), timings, {"rook": W, "knn": OTHER})
