@@ -136,16 +136,16 @@ def fit(model="sar", effects="unit", fit=None, **options):
 @pytest.mark.parametrize(
     ("first", "second", "message"),
     [
-        ({"effects": "random"}, {}, "lacks the second's 'unit effects'"),
-        ({}, {"effects": "twoways"}, "lacks the second's 'time effects'"),
-        ({"model": "ols"}, {"model": "sem"}, "lacks the second's 'lambda'"),
+        ({"effects": "time"}, {}, "lacks the second's 'unit effects'"),
+        ({}, {"effects": "time"}, "lacks the second's 'time effects'"),
+        ({}, {"model": "sac"}, "lacks the second's 'lambda'"),
         ({}, {}, "no more precise"),
         ({}, {"data": sample(1)}, "different rows or responses"),
         ({}, {"W": nearest(16, 2)}, "different weights"),
         ({"fit": {"cov_type": "robust"}}, {"effects": "random"}, "robust covariance"),
         ({"fit": {"bias_correction": False}}, {"effects": "random"}, "bias_correction"),
         ({"fit": {"method": "iv"}}, {"effects": "random"}, "misses its size"),
-        ({}, {"fit": {"method": "iv"}}, "misses its size"),
+        ({}, {"effects": "random", "fit": {"method": "iv"}}, "misses its size"),
         ({"time_weights": None, "dynamic": "time"}, {}, "dynamic"),
         ({"model": "ols", "effects": "none", "formula": "y ~ 1"},) * 2 + ("share no parameter",),
     ],
@@ -153,6 +153,45 @@ def fit(model="sar", effects="unit", fit=None, **options):
 def test_hausman_refusals(first, second, message):
     with pytest.raises(stp.StwmError, match=message):
         stp.hausman(fit(**first), fit(**second))
+
+
+def test_hausman_takes_either_order():
+    for pair in ((fit(), fit(effects="random")), (fit(fit={"method": "iv"}), fit())):
+        with stp.errors.collecting():
+            assert stp.hausman(*pair).equals(stp.hausman(*pair[::-1]))
+
+
+@pytest.mark.parametrize(
+    ("first", "second"),
+    [
+        (("sar", "unit", {"method": "iv"}), ("sar", "random", {"method": "iv"})),
+        (("sem", "unit", {"method": "gmm"}), ("sem", "random", {"method": "gmm"})),
+        (("ols", "none"), ("sem", "none")),
+    ],
+)
+def test_hausman_for_linear_fits_equals_dense(first, second):
+    fits = [fit(*arguments, data=sample(effects="unit")) for arguments in (first, second)]
+    names, maps = [name for name in ("x1", "x2", "rho") if name in fits[0].params], []
+    for res in fits:
+        m, effects = Matrices(res), res.model.effects
+        eye, D = np.eye(len(m.y)), np.eye(m.unit.max() + 1)[m.unit]
+        B = eye - res.params.get("lambda", 0) * m.A
+        omega = np.linalg.inv(B.T @ B) + (
+            res.variance_ratio * D @ D.T if effects == "random" else 0
+        )
+        R = np.linalg.inv(omega)
+        if effects == "unit":
+            R = R - R @ D @ np.linalg.solve(D.T @ R @ D, D.T @ R)
+        X = H = m.Z
+        if "rho" in names:
+            slopes = m.Z[:, -2:]
+            X, H = np.c_[m.Z, m.A @ m.y], np.c_[m.Z, m.A @ slopes, m.A @ m.A @ slopes]
+        fitted = H @ np.linalg.solve(H.T @ R @ H, H.T @ R @ X)
+        maps.append(np.linalg.solve(fitted.T @ R @ X, fitted.T @ R)[-len(names) :])
+    P = maps[0] - maps[1]
+    expected = P @ m.y @ np.linalg.solve(res.sigma2 * P @ omega @ P.T, P @ m.y)
+    row = stp.hausman(*fits).loc["hausman"]
+    assert (row["statistic"], row["df"]) == pytest.approx((expected, len(names)))
 
 
 def test_hausman_takes_results():
