@@ -22,7 +22,6 @@ OPTIONAL = {
     "pymc",
     "dask",
     "distributed",
-    "polars",
 }
 LAYERS = ["linalg", "estimators", "panel", "weights", "diagnostics", "results", "models", "studies"]
 
