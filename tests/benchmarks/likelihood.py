@@ -3,7 +3,7 @@
 OPENBLAS_NUM_THREADS=1 python -m tests.benchmarks.likelihood [small] [counties] [growth] [variety]
 
 Each case runs in a process of its own, so that its peak memory (imports and data included) is its
-own. Times are the least CPU time of the repeats.
+own. Times are the least CPU time of the repeats. The dense fit in `small` takes five minutes.
 """
 
 import contextlib
