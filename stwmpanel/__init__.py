@@ -123,7 +123,9 @@ _HOMES = {
     "studies.robustness": "compare_weights sensitivity",
     "studies.simulation": "simulate",
     "studies.subsets": "by_group by_period rolling",
-    "weights.autocorrelation": "autocorrelation gearys_c getis_ord_g morans_i plot_moran spatial_gini",
+    "weights.autocorrelation": (
+        "autocorrelation gearys_c getis_ord_g morans_i plot_moran spatial_gini"
+    ),
     "weights.files.read": "read_weights",
     "weights.rules": "Decay Ratio",
     "weights.spacetime": "SpaceTimeWeights",
