@@ -90,7 +90,7 @@ class ErrorMoments:
         """The λ that brings the moments closest to a multiple of `means`, and if it is interior."""
         operator = self._operator
         gaps = self._terms - np.outer(means, means @ self._terms) / (means @ means)
-        loss = sum((Polynomial(row / self._terms[0, 0]) ** 2 for row in gaps), Polynomial(0))
+        loss = sum((Polynomial(row / self._terms[0, 0]) ** 2 for row in gaps), Polynomial([0.0]))
         low, high = bounds or (-np.inf, np.inf)
         high = min(high, operator.reach * _INSIDE)
         roots = loss.deriv().roots()
