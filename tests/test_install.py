@@ -64,8 +64,9 @@ def test_a_folder_imports_only_from_those_above(layer):
 def test_quickstart_from_a_bare_install(source, tmp_path):
     if source == "git" and not (ROOT / ".git").exists():
         pytest.skip("needs a git clone")
-    venv.create(tmp_path / "env", with_pip=True)
-    python = next((tmp_path / "env").glob("*/python*"))
+    builder = venv.EnvBuilder(with_pip=True)
+    builder.create(tmp_path / "env")
+    python = builder.ensure_directories(tmp_path / "env").env_exe
     target = f"git+{ROOT.as_uri()}"
     if source == "wheel":
         run(python, "-m", "pip", "wheel", "-q", "--no-deps", ROOT, cwd=tmp_path)
