@@ -25,12 +25,10 @@ Form = Callable[[Array, bool, float], Array]
 
 @dataclass(frozen=True)
 class Traces:
-    """For matrices F_a: tr(F_a′F_b), tr(F_aF_b), their diagonals, and Σ_i F_a,ii·F_b,ii."""
+    """For matrices F_a: tr(F_a′F_b) and tr(F_aF_b)."""
 
     cross: Array
     square: Array
-    diagonal: Array
-    diagonal_cross: Array
 
     @property
     def covariance(self) -> Array:
@@ -51,19 +49,17 @@ def form_traces(
     asymmetry of the F is then left to sample, which needs far fewer probes.
     """
     count, exact = len(forms), size <= EXACT_SIZE
-    cross, square, repeats = np.zeros((3, count, count))
-    diagonal, samples, used = np.zeros((count, size)), [], 0
+    cross, square = np.zeros((2, count, count))
+    samples, used = [], 0
     tol = EXACT if exact else 1e-4
     for probes in track(_probes(size, exact), "Standard errors"):
         forward = np.array([form(probes, False, tol) for form in forms])
         backward = np.array([form(probes, True, tol) for form in forms])
         cross += (gram(forward, forward) + gram(backward, backward)) / 2
         square += gram(forward, backward)
-        diagonal += np.einsum("aij,ij->ai", forward + backward, probes) / 2
         used += probes.shape[1]
         if exact:
             continue
-        repeats += gram(forward + backward, forward + backward) / 4
         part = forward + backward if squares is None else forward - backward
         samples.append(np.einsum("aij,aij->aj", part, part) / 2)
         pooled = np.hstack(samples)
@@ -74,13 +70,11 @@ def form_traces(
             break
     square = (square + square.T) / 2
     if exact:
-        return Traces(cross, square, diagonal, diagonal @ diagonal.T)
+        return Traces(cross, square)
     cross, square = cross / used, square / used
     if squares is not None:
         cross, square = cross + squares - square, squares
-    # Leaving out each probe's product with itself removes the noise from the squared diagonal.
-    diagonal_cross = (diagonal @ diagonal.T - repeats) / (used * (used - 1))
-    return Traces(cross, square, diagonal / used, diagonal_cross)
+    return Traces(cross, square)
 
 
 def gram(first: Array, second: Array) -> Array:

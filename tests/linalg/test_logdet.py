@@ -134,4 +134,3 @@ def test_sampled_traces(monkeypatch):
     assert found.covariance[0, 0] == pytest.approx(
         np.sum(G * (G + G.T)), rel=3 * traces.RELATIVE_ERROR
     )
-    assert found.diagonal_cross[0, 0] == pytest.approx(np.sum(G.diagonal() ** 2), rel=0.05)
