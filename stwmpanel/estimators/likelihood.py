@@ -15,12 +15,22 @@ from stwmpanel.estimators.problem import Point, Problem
 from stwmpanel.estimators.whitening import Whitening
 from stwmpanel.linalg.curves import Curve, at
 from stwmpanel.linalg.dummies import Dummies
+from stwmpanel.linalg.operator import Operator
 from stwmpanel.linalg.qr import invert
 
 #: Random effects are searched in t = ½·log(1 + Tφ), where the likelihood is nearly quadratic.
 _SPREADS = np.array([0, 0.3, 0.7, 1.2, 1.8, 2.5, 3.3, 4.2, 5.5, 7, 9, 12, 16])
 #: Below this share of −reach, a large W has to find its smallest eigenvalue.
 CHEAP_LOWER = 0.87
+
+
+def bound_margin(operator: Operator, logdet: str, degenerate: bool) -> float:
+    """How far to stay from a singularity, as a share of its distance from zero.
+
+    Only eigenvalues keep their precision right beside one, and that is no help where the filtered
+    columns are `degenerate` there.
+    """
+    return 1e-6 if operator.logdet_method(logdet) == "eigenvalue" and not degenerate else 1e-4
 
 
 @dataclass(frozen=True)
@@ -76,9 +86,7 @@ class Likelihood:
         problem, operator = self.problem, self.problem.operator
         if not (problem.lag or problem.error):
             return _Search(self, -1.0, 1.0).run()
-        # At a singularity only eigenvalues keep their precision this close.
-        sharp = operator.logdet_method(self._method) == "eigenvalue"
-        inside = 1 - (1e-6 if sharp and not (problem.error and not problem.commutes) else 1e-4)
+        inside = 1 - bound_margin(operator, self._method, problem.error and not problem.commutes)
         low, high = bounds or (-math.inf, math.inf)
         high = min(high, operator.reach * inside)
         cheap = -CHEAP_LOWER * operator.reach

@@ -14,7 +14,7 @@ from scipy import special
 
 from stwmpanel.arrays import Array
 from stwmpanel.estimators.bayes.interpolation import Polynomial
-from stwmpanel.estimators.likelihood import CHEAP_LOWER, Likelihood
+from stwmpanel.estimators.likelihood import CHEAP_LOWER, Likelihood, bound_margin
 from stwmpanel.estimators.problem import Problem
 from stwmpanel.linalg.operator import Operator
 from stwmpanel.linalg.qr import invert
@@ -35,9 +35,7 @@ class Support:
 
     @classmethod
     def of(cls, problem: Problem, bounds: Span, logdet: str) -> Support:
-        # Only eigenvalues keep their precision right beside a singularity.
-        sharp = not problem.error and problem.operator.logdet_method(logdet) == "eigenvalue"
-        return cls(problem.operator, bounds, 1e-6 if sharp else 1e-4)
+        return cls(problem.operator, bounds, bound_margin(problem.operator, logdet, problem.error))
 
     def poles(self, lowest: float) -> Span:
         """The singularities, as far as values from `lowest` upwards need to know them."""
