@@ -56,10 +56,14 @@ class SpatialModel:
     ) -> None:
         spec = specify(self._name, effects, kkp, dynamic, durbin)
         W = as_spatial_weights(W)
-        source = Design.from_arrays(
-            endog, exog, units=W.ids, durbin=durbin if spec.durbin else False
+        design = Design.from_arrays(
+            endog,
+            exog,
+            units=W.ids,
+            durbin=durbin if spec.durbin else False,
+            response_lags=spec.response_lags,
         )
-        self._setup = build_setup(spec, source, partial(bind_weights, W, time_weights, standardize))
+        self._setup = build_setup(spec, design, partial(bind_weights, W, time_weights, standardize))
 
     @classmethod
     def from_formula(
@@ -127,7 +131,7 @@ class SpatialModel:
                 "the estimator go to fit()."
             )
         spec = specify(cls._name, effects, kkp, dynamic, durbin)
-        source = build_design(
+        design = build_design(
             formula,
             data,
             unit=unit,
@@ -136,9 +140,10 @@ class SpatialModel:
             durbin=durbin if spec.durbin else False,
             fixed_effects=spec.fixed,
             context=capture_scope(1),
+            response_lags=spec.response_lags,
         )
         bind = partial(bind_weights, W, time_weights, standardize)
-        return cls._from_setup(build_setup(spec, source, bind))
+        return cls._from_setup(build_setup(spec, design, bind))
 
     @classmethod
     def _from_setup(cls, setup: Setup) -> Self:
@@ -233,7 +238,7 @@ class SpatialModel:
     @property
     def formula(self) -> str | None:
         """The formula, if the model was made from one."""
-        return self._setup.source.formula
+        return self._setup.design.formula
 
     @property
     def effects(self) -> str:

@@ -38,7 +38,7 @@ def with_endogenous(setup: Setup, given: Any) -> Setup:
 
     A term that shares a variable with the formula is more likely a slip, as "x" for "np.log(x)".
     """
-    design, recipe = setup.source, setup.source.recipe
+    design, recipe = setup.design, setup.design.recipe
     if design.formula is None:
         return setup
     known, labels = {*setup.all_names, *design.durbin_names, "Intercept"}, design.source.labels

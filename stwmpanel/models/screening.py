@@ -41,16 +41,15 @@ def specify(name: str, effects: Any, kkp: Any, dynamic: Any, durbin: Any) -> Spe
 
 
 def build_setup(
-    spec: Specification, source: Design, bind: Callable[[Design], BoundWeights]
+    spec: Specification, design: Design, bind: Callable[[Design], BoundWeights]
 ) -> Setup:
     """Check the panel, bind the weights to the rows that are fitted, and screen the columns."""
-    _check_panel(spec, source)
-    design = spec.sample(source)
-    setup = Setup(spec, source, design, bind(design))
+    _check_panel(spec, design)
+    setup = Setup(spec, design, bind(design))
     _check_weights(setup)
     if repeated := [name for name, count in Counter(setup.param_names).items() if count > 1]:
         raise StwmError(f"Two parameters would be named {few(repeated)}. Rename that column.")
-    if source.lags_response and spec.effects in ("unit", "twoways", "random"):
+    if design.lags_response and spec.effects in ("unit", "twoways", "random"):
         note = (
             "A lag of the response is biased beside unit effects, by an amount of order 1/T. "
             'Use sar or sdm with dynamic="time", which corrects this.'
@@ -60,14 +59,16 @@ def build_setup(
     return _screen(setup)
 
 
-def _check_panel(spec: Specification, source: Design) -> None:
-    panel = source.panel
+def _check_panel(spec: Specification, design: Design) -> None:
+    panel = design.panel
+    if spec.dynamic:
+        _check_dynamic(design)
     if panel.T < 2 and spec.effects != "none":
         raise StwmError(
             f"effects={spec.effects!r} needs at least two periods, and the data have one. Name "
             'the period column with time=, or use effects="none".'
         )
-    if spec.durbin and not source.durbin_names:
+    if spec.durbin and not design.durbin_names:
         raise StwmError(f"{spec.name} needs a regressor to lag. Name one, or use ols, sar or sem.")
     if not panel.balanced:
         refused = {"sac": spec.name == "sac", "random effects": spec.effects == "random"}
@@ -77,16 +78,20 @@ def _check_panel(spec: Specification, source: Design) -> None:
                     f"An unbalanced panel cannot be fitted with {what}. It takes ols, slx, sar, "
                     'sem, sdm and sdem, pooled or with fixed effects; or pass missing="drop_units".'
                 )
-    if spec.dynamic:
-        if panel.T < 3:
-            raise StwmError(f"dynamic= needs at least three periods, not {panel.T}. Leave it out.")
-        if source.lags_response:
-            raise StwmError("dynamic= adds the lag of the response itself. Take lag() of it out.")
-        if np.ptp(np.diff(panel.periods.elapsed("dynamic="))) > 1e-6:
-            raise StwmError(
-                "dynamic= needs evenly spaced periods. Fit a stretch without gaps, or number the "
-                "periods 1, 2, 3… to treat them as consecutive."
-            )
+
+
+def _check_dynamic(design: Design) -> None:
+    if design.lags_response:
+        raise StwmError("dynamic= adds the lag of the response itself. Take lag() of it out.")
+    if np.ptp(np.diff(design.source.grid.periods.elapsed("dynamic="))) > 1e-6:
+        raise StwmError(
+            "dynamic= needs evenly spaced periods. Fit a stretch without gaps, or number the "
+            "periods 1, 2, 3… to treat them as consecutive."
+        )
+    if design.panel.T < 2:
+        raise StwmError(
+            "dynamic= needs at least three periods: one as a lag and two to fit. Leave it out."
+        )
 
 
 def _check_weights(setup: Setup) -> None:
@@ -99,7 +104,7 @@ def _check_weights(setup: Setup) -> None:
 
 
 def _screen(setup: Setup) -> Setup:
-    problem, source, names = setup.problem, setup.source, setup.all_names
+    problem, design, names = setup.problem, setup.design, setup.all_names
     sizes = [problem.Z, *[problem.lagged_y[:, None]] * problem.lag, problem.y[:, None]]
     norms = np.sqrt(np.concatenate([np.einsum("ij,ij->j", block, block) for block in sizes]))
     if not np.isfinite(norms).all():
@@ -112,12 +117,12 @@ def _screen(setup: Setup) -> Setup:
             f"There are too few rows: {len(problem.y):,}, for {len(setup.param_names)} parameters "
             f"and {problem.dummies.rank:,} fixed effects. Use more data or a smaller model."
         )
-    lags = range(len(source.names), len(source.names) + len(source.durbin_names))
+    lags = range(len(design.names), len(design.names) + len(design.durbin_names))
     fixed = setup.spec.fixed
     if (last := problem.k + problem.lag) in found and not len(found[last]):
         # A response that does not vary is the cause, and its lag only a symptom.
         raise StwmError(
-            f"The response {source.y_name!r} does not vary{' beyond the fixed effects' * fixed}, "
+            f"The response {design.y_name!r} does not vary{' beyond the fixed effects' * fixed}, "
             "which leaves nothing to explain. Check the formula and effects=."
         )
     for j, needed in found.items():
@@ -146,7 +151,7 @@ def _collinear(setup: Setup, column: int, others: list[str]) -> str:
         if others == [_LAG] and problem.dummies.time:
             advice = "Time effects do this when W links all units equally: use sparser weights."
         return (
-            f"The response {setup.source.y_name!r} is fitted exactly by {parts or 'zero'}, which "
+            f"The response {setup.design.y_name!r} is fitted exactly by {parts or 'zero'}, which "
             f"leaves no error to model. {advice}"
         )
     if column == problem.k:

@@ -100,7 +100,7 @@ def choose_rows(
     for value in values.values():
         leading |= value.leading
     if leading.all():
-        raise StwmError(f"lag() and diff() leave none of the {grid.T} periods. Use a shorter lag.")
+        raise StwmError(f"The lags leave none of the {grid.T} periods. Use a shorter lag.")
     if leading.any():
         panel = grid.subset(~leading[grid.time_codes])
         panel = replace(panel, leading_periods=grid.periods.labels[leading])

@@ -132,7 +132,7 @@ class Design:
 
     def replay(self, new_data: Any) -> Design:
         """The same columns, with the same coding, on new data. An absent response is NaN."""
-        recipe = replace(self.recipe, response_lags=0)
+        recipe = self.recipe
         if self.formula is None:
             names = [term_name(term) for term in recipe.terms]
             frame, grid, _ = frame_from_arrays(None, new_data, recipe.unit, recipe.time, names)
@@ -185,15 +185,26 @@ class Design:
         )
 
     def with_response(self, y: Any) -> Design:
-        """The same design with another time-major response."""
-        y = np.array(y, dtype=float)
-        if y.shape != self.y.shape:
-            raise StwmError(f"The response must have shape {self.y.shape}, not {y.shape}.")
-        return replace(self, y=y)
+        """The same design with another time-major response.
+
+        With `past`, the panel must be balanced, and `y` starts with the periods that are only lags.
+        """
+        y, n, (rows, lags) = np.array(y, dtype=float), self.panel.n, self.past.shape
+        if y.shape != (rows + lags * n,):
+            raise StwmError(f"The response must have shape {(rows + lags * n,)}, not {y.shape}.")
+        past = [y[k * n : k * n + rows] for k in reversed(range(lags))]
+        return replace(self, y=y[lags * n :], past=np.reshape(past, (lags, rows)).T)
 
     @classmethod
     def from_arrays(
-        cls, endog: Any, exog: Any, *, units: Any, periods: Any = None, durbin: Any = False
+        cls,
+        endog: Any,
+        exog: Any,
+        *,
+        units: Any,
+        periods: Any = None,
+        durbin: Any = False,
+        response_lags: int = 0,
     ) -> Design:
         """A design from time-major arrays, or from pandas objects indexed by unit and period.
 
@@ -208,7 +219,7 @@ class Design:
         lagged = durbin_terms(durbin, terms, response, source)
         units = None if units is None else pd.Index(units, tupleize_cols=False)
         periods = None if periods is None else grid.periods.labels
-        recipe = Recipe(response, terms, lagged, units, periods, "raise", False)
+        recipe = Recipe(response, terms, lagged, units, periods, "raise", False, response_lags)
         return _assemble(None, source, recipe, Coding())
 
     def to_state(self) -> dict[str, Any]:
@@ -259,6 +270,10 @@ def _sample(
     """The rows to use, and the values of every factor."""
     response = recipe.response
     known = fitted is None or _can_evaluate(response, source, fitted.source)
+    if recipe.response_lags and not known:
+        raise StwmError(
+            f"A dynamic model predicts from the period before, so the data need {response.text!r}."
+        )
     values = _evaluate(source, recipe, coding, known)
     optional = None if fitted is None or response in recipe.factors else response
     panel = choose_rows(values, source.grid, recipe.missing, optional)

@@ -67,10 +67,13 @@ class Source:
     @property
     def _elapsed(self) -> Array:
         if self.grid.T < 2:
-            raise StwmError("lag() and diff() need several periods. Name the period with time=.")
+            raise StwmError(
+                "Lags in time need several periods, and the data have one. Name the period with "
+                "time=, or add earlier periods."
+            )
         # Kept by hand: under cached_property the warning would point at functools, not the user.
         if "elapsed" not in vars(self):
-            vars(self)["elapsed"] = self.grid.periods.elapsed("lag() and diff()")
+            vars(self)["elapsed"] = self.grid.periods.elapsed("lags in time")
         return np.asarray(vars(self)["elapsed"])
 
     def earlier(self, k: int) -> tuple[Array, Array]:

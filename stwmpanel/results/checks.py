@@ -94,7 +94,7 @@ class Checks:
     @property
     def _own(self) -> int:
         """The number of Z's columns that are regressors, not lags."""
-        count = len(self.setup.source.names)
+        count = len(self.setup.design.names)
         return count - sum(j < count for j in self.setup.dropped)
 
     @property
@@ -187,7 +187,7 @@ class Checks:
         return self._assuming(outcomes, "independent errors")
 
     def _static_only(self) -> str | None:
-        if self.setup.spec.dynamic or self.setup.source.lags_response:
+        if self.setup.spec.dynamic or self.setup.design.lags_response:
             return "A lag of the response is correlated with the demeaned errors, which biases it."
         return _ENDOGENOUS if self.endogenous else None
 
@@ -197,7 +197,7 @@ class Checks:
             return dict.fromkeys(EFFECTS, "It needs at least two periods and two units.")
         if reason := self._static_only():
             return dict.fromkeys(EFFECTS, reason)
-        columns = setup.spec.columns(setup.source, setup.problem.operator)
+        columns = setup.spec.columns(setup.design, setup.problem.operator)
         if setup.spec.fixed:
             columns = np.column_stack([np.ones(len(columns)), columns])
         return self._assuming(effects_tests(setup.problem, columns, self._logdet))

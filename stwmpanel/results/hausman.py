@@ -108,7 +108,7 @@ def _check_fits(fixed: Any, random: Any) -> None:
                 "Hausman's variance needs an efficient fit, which a robust covariance denies and "
                 'a posterior does not give. Fit both with cov_type="nonrobust", and not by "bayes".'
             )
-        if fit._checks.biased or fit._setup.spec.dynamic or fit._setup.source.lags_response:
+        if fit._checks.biased or fit._setup.spec.dynamic or fit._setup.design.lags_response:
             raise StwmError(
                 "Hausman's test needs consistent estimates and their usual variance. Fit both "
                 "without bias_correction=False and without dynamic= or other lags of the response."

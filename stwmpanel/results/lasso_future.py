@@ -104,6 +104,7 @@ def _evaluate(design: Design, future: pd.DataFrame, periods: pd.Index) -> Array:
         design.recipe,
         unit=panel.unit_name,
         time=panel.time_name,
+        response_lags=0,
         # The past may have holes that the fit never needed.
         missing="drop" if looks_back else "raise",
     )

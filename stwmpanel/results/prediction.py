@@ -47,16 +47,11 @@ class Prediction(BaseResults):
         setup, estimate = self._setup, self._estimate
         panel, operator, columns = setup.design.panel, setup.problem.operator, setup.problem.Z
         if data is not None:
-            source = setup.source.replay(data)
-            self._check_steps(source)
-            if setup.spec.dynamic and np.isnan(source.y[: -source.panel.n]).any():
-                raise StwmError(
-                    f"A dynamic model predicts from the period before, so the data need "
-                    f"{setup.source.y_name!r}."
-                )
-            panel = setup.spec.sample(source).panel
+            design = setup.design.replay(data)
+            self._check_steps(design)
+            panel = design.panel
             operator = operator if setup.spec.name in ("ols", "sem") else self._operator_for(panel)
-            columns = setup.regressors(source, operator)
+            columns = setup.regressors(design, operator)
         mean = columns @ estimate.beta + self._effects_for(panel)
         if not self._invertible:
             warn("rho is at or beyond its bound, so there is no reduced form: predictions are NaN.")
@@ -67,18 +62,14 @@ class Prediction(BaseResults):
 
     def _check_steps(self, new: Design) -> None:
         """Refuse periods in which "the period before" would not mean what it did in the fit."""
-        fitted, periods = self._setup.source, new.source.grid.periods
-        wrong = False
-        if any(expression(factor).shifted for factor in fitted.recipe.factors):
-            steps = fitted.source.grid.periods.steps_of(periods)
-            if steps is not None and periods.positions is not None:
-                wrong = not np.allclose(steps, steps_between(periods.positions))
-        if self._setup.spec.dynamic and not wrong:
-            periods = new.panel.periods
-            periods.require_order("a dynamic model")
-            steps = fitted.panel.periods.steps_of(periods)
-            wrong = len(periods) < 2 or (steps is not None and bool((steps != 1).any()))
-        if wrong:
+        fitted, periods = self._setup.design, new.source.grid.periods
+        dynamic = self._setup.spec.dynamic
+        if not (dynamic or any(expression(factor).shifted for factor in fitted.recipe.factors)):
+            return
+        steps = fitted.source.grid.periods.steps_of(periods)
+        if steps is None or periods.positions is None:
+            return
+        if not np.allclose(steps, 1 if dynamic else steps_between(periods.positions)):
             raise StwmError(
                 "The model uses earlier periods, so the new data need consecutive ones, spaced as "
                 f"in the fit ({few(fitted.panel.periods.labels, 3)}), not {few(periods.labels)}. "

@@ -58,44 +58,39 @@ class Specification:
     def dynamics(self) -> Dynamics:
         return Dynamics(self.dynamic in ("time", "both"), self.dynamic in ("space-time", "both"))
 
-    def sample(self, source: Design) -> Design:
-        """The rows that are fitted: a dynamic model gives up the first period."""
-        return source.subset(source.panel.time_codes > 0) if self.dynamic else source
+    @property
+    def response_lags(self) -> int:
+        return int(self.dynamic is not None)
 
-    def columns(self, source: Design, operator: Operator) -> Array:
-        """[X, AX, lags of y] on the rows of `sample`."""
-        skip = source.panel.n if self.dynamic else 0
-        blocks = [source.X[skip:]]
-        if source.durbin_names:
-            blocks.append(operator.lag(source.durbin[skip:]))
+    def columns(self, design: Design, operator: Operator) -> Array:
+        """[X, AX, lags of y]."""
+        blocks = [design.X]
+        if design.durbin_names:
+            blocks.append(operator.lag(design.durbin))
         if self.dynamics.time:
-            blocks.append(source.y[:-skip])
+            blocks.append(design.past)
         if self.dynamics.space:
-            blocks.append(operator.lag(source.y[:-skip]))
+            blocks.append(operator.lag(design.past))
         return np.column_stack(blocks)
 
 
 @dataclass(frozen=True, eq=False)
 class Setup:
-    """`source` holds all the rows and `design` those that are fitted.
-
-    `dropped` are the positions of the columns that were left out, among `all_names`.
-    """
+    """`dropped` are the positions of the columns that were left out, among `all_names`."""
 
     spec: Specification
-    source: Design
     design: Design
     weights: BoundWeights
     dropped: tuple[int, ...] = ()
     notes: tuple[str, ...] = ()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Setup, (self.spec, self.source, self.design, self.weights, self.dropped, self.notes)
+        return Setup, (self.spec, self.design, self.weights, self.dropped, self.notes)
 
     @property
     def all_names(self) -> list[str]:
-        lags = [f"W.{name}" for name in self.source.durbin_names]
-        return [*self.source.names, *lags, *self.spec.dynamics.names]
+        lags = [f"W.{name}" for name in self.design.durbin_names]
+        return [*self.design.names, *lags, *self.spec.dynamics.names]
 
     @cached_property
     def names(self) -> list[str]:
@@ -106,9 +101,9 @@ class Setup:
     def param_names(self) -> list[str]:
         return self.names + ["rho"] * self.spec.lag + ["lambda"] * self.spec.error
 
-    def regressors(self, source: Design, operator: Operator) -> Array:
+    def regressors(self, design: Design, operator: Operator) -> Array:
         """Z for any data."""
-        columns = self.spec.columns(source, operator)
+        columns = self.spec.columns(design, operator)
         return np.delete(columns, self.dropped, axis=1) if self.dropped else columns
 
     @cached_property
@@ -117,7 +112,7 @@ class Setup:
         unit, time = (spec.effects in (kind, "twoways") for kind in ("unit", "time"))
         return Problem(
             self.design.y,
-            self.regressors(self.source, operator),
+            self.regressors(self.design, operator),
             operator,
             Dummies(panel.unit_codes, panel.time_codes, unit, time),
             spec.lag,
@@ -127,26 +122,23 @@ class Setup:
         )
 
     def with_response(self, y: Array, rebuild_time_weights: bool = True) -> Setup:
-        """The same model for another response, given on the rows of `source`."""
-        source = self.source.with_response(y)
-        design = (
-            self.design.with_response(y[-len(self.design.y) :]) if self.spec.dynamic else source
-        )
+        """The same model for another response, as `Design.with_response` takes it."""
+        design = self.design.with_response(y)
         weights = self.weights.with_response(design) if rebuild_time_weights else self.weights
-        return replace(self, source=source, design=design, weights=weights)
+        return replace(self, design=design, weights=weights)
 
     @cached_property
     def variables(self) -> list[str]:
         """Those with effects: all but the constant and any whose own coefficient was dropped."""
-        source, kept = self.source, set(self.names)
-        varies = (source.X[:50] != source.X[0]).any(0)
+        design, kept = self.design, set(self.names)
+        varies = (design.X[:50] != design.X[0]).any(0)
         own = [
             name
-            for i, name in enumerate(source.names)
-            if name in kept and (varies[i] or np.ptp(source.X[:, i]) > 0)
+            for i, name in enumerate(design.names)
+            if name in kept and (varies[i] or np.ptp(design.X[:, i]) > 0)
         ]
-        lagged = [name for name in source.durbin_names if f"W.{name}" in kept]
-        return own + [name for name in lagged if name not in source.names]
+        lagged = [name for name in design.durbin_names if f"W.{name}" in kept]
+        return own + [name for name in lagged if name not in design.names]
 
     @cached_property
     def _selector(self) -> Array:
@@ -154,9 +146,9 @@ class Setup:
         place = {name: i for i, name in enumerate(self.param_names)}
         result = np.zeros((len(self.variables), 3, len(place)))
         for row, name in zip(result, self.variables, strict=True):
-            if name in self.source.names:
+            if name in self.design.names:
                 row[0, place[name]] = 1
-            if name in self.source.durbin_names and f"W.{name}" in place:
+            if name in self.design.durbin_names and f"W.{name}" in place:
                 row[1, place[f"W.{name}"]] = 1
             if self.spec.lag:
                 row[2, place["rho"]] = 1
@@ -172,7 +164,7 @@ class Setup:
     def to_state(self) -> dict[str, Any]:
         return {
             "spec": asdict(self.spec),
-            "source": self.source.to_state(),
+            "design": self.design.to_state(),
             "weights": self.weights.to_state(),
             "dropped": self.dropped,
             "notes": self.notes,
@@ -180,6 +172,6 @@ class Setup:
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Setup:
-        spec, source = Specification(**state["spec"]), Design.from_state(state["source"])
+        spec, design = Specification(**state["spec"]), Design.from_state(state["design"])
         weights = BoundWeights.from_state(state["weights"])
-        return cls(spec, source, spec.sample(source), weights, state["dropped"], state["notes"])
+        return cls(spec, design, weights, state["dropped"], state["notes"])

@@ -134,11 +134,7 @@ class Summaries(Propagation):
                 f"{panel.n * panel.T:,} cells are absent. An absent unit is taken to have no "
                 "influence on its neighbours in that period."
             )
-        leading = [
-            *panel.leading_periods,
-            *setup.source.panel.periods.labels[: bool(setup.spec.dynamic)],
-        ]
-        if leading:
+        if leading := list(panel.leading_periods):
             notes.append(f"Periods that serve only as lags: {', '.join(map(str, leading))}.")
         return [*notes, *setup.notes, *setup.weights.notes, *self._estimate.notes]
 

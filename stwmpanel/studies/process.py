@@ -34,7 +34,7 @@ def respond(operator: Operator, rho: float, lam: float, mean: Array, shocks: Arr
 def draw_responses(
     setup: Setup, truth: Point, fixed: Array, nu: float, generators: list[np.random.Generator]
 ) -> Array:
-    """A column of y on the rows of ``setup.source`` for each generator.
+    """A column of y for each generator. In a dynamic model it starts with the initial period.
 
     `fixed` holds the fixed effects by row. Random effects are drawn anew. The innovations follow
     the t distribution with `nu` degrees of freedom, which is the normal if `nu` is infinite.
@@ -59,7 +59,7 @@ def draw_responses(
 def _recur(setup: Setup, truth: Point, drive: Array) -> Array:
     """Each period from the one before, starting from the first period as it was observed."""
     space, (tau, eta) = space_of(setup.problem), setup.spec.dynamics.values(truth.beta)
-    path = [np.tile(setup.source.y[: space.n, None], drive.shape[1])]
+    path = [np.tile(setup.design.past[: space.n], drive.shape[1])]
     for period in drive.reshape(-1, space.n, drive.shape[1]):
         past = tau * path[-1] + eta * (space.matrix @ path[-1])
         path.append(solve(space, truth.rho, period + past))

@@ -33,7 +33,7 @@ _NONE = {"winsorize": "none", "min_abs": "default"}
 
 def _with_weights(setup: Setup, W: Any, time_weights: Any) -> Setup:
     bind = partial(bind_weights, W, time_weights, setup.weights.standardize)
-    return build_setup(setup.spec, setup.source, bind)
+    return build_setup(setup.spec, setup.design, bind)
 
 
 def _check_weighted(name: str, res: SpatialResults) -> None:

@@ -50,7 +50,7 @@ def _part(
     setup: Setup, afresh: bool, periods: pd.Index | None, units: pd.Index | None = None
 ) -> Setup:
     """The model as it would be built on those rows of the data alone."""
-    whole, source = setup.source, setup.source.source
+    whole, source = setup.design, setup.design.source
     periods = source.grid.periods.labels if periods is None else periods
     units = whole.panel.units if units is None else units
     if afresh:
@@ -67,12 +67,12 @@ def _part(
 
 def _parts(res: SpatialResults) -> Callable[..., Setup]:
     """A function from periods and units to the model on them."""
-    return partial(_part, res._setup, _stands_alone(res._setup.source))
+    return partial(_part, res._setup, _stands_alone(res._setup.design))
 
 
 def _timeline(name: str, res: SpatialResults) -> pd.Index:
     """The periods of the data in order, those that serve only as lags among them."""
-    periods = res._setup.source.source.grid.periods
+    periods = res._setup.design.source.grid.periods
     if len(periods) < 2:
         raise StwmError(f"{name} needs several periods, but the data are one cross-section.")
     periods.require_order(name)
@@ -128,7 +128,7 @@ def rolling(
         notes.append("The windows overlap, so their estimates are not independent.")
     if left := labels[ends[-1] :]:
         notes.append(f"No window reaches {', '.join(map(label_text, left))}.")
-    name = res._setup.source.panel.time_name or "time"
+    name = res._setup.design.panel.time_name or "time"
     study = Study(f"Rolling windows of {window} periods", (name,), list(builders), notes=notes)
     return refit(res, builders, study, n_jobs, progress)
 
@@ -263,7 +263,7 @@ def by_group(
     (9, 3)
     """
     check_study("by_group", res, n_jobs, progress)
-    design, name = res._setup.source, "group"
+    design, name = res._setup.design, "group"
     if isinstance(groups, str):
         groups, name = _from_column(design, groups), groups
     if isinstance(groups, pd.Series):

@@ -30,7 +30,7 @@ def _built_on_response(design: Design, factors: Iterable[Factor]) -> list[str]:
 
 def _weights_go_stale(setup: Setup) -> bool:
     """Whether the time weights use the response in a form other than the model's own."""
-    design, variable = setup.source, getattr(setup.weights.rule, "variable", None)
+    design, variable = setup.design, getattr(setup.weights.rule, "variable", None)
     if variable is None or setup.weights.from_response:
         return False
     if variable in design.source.labels or variable in design.names:
@@ -57,7 +57,7 @@ def _lagged_responses(design: Design) -> list[str]:
 
 def check_simulable(res: SpatialResults, rebuild_time_weights: bool) -> None:
     """Refuse a model whose regressors or weights would have to move with the simulated y."""
-    setup, design = res._setup, res._setup.source
+    setup, design = res._setup, res._setup.design
     if endogenous := res._options.get("endogenous"):
         raise StwmError(
             f"monte_carlo cannot simulate the endogenous regressors ({few(endogenous)}): the model "

@@ -118,7 +118,7 @@ def test_large_fit_repeats_reuses_and_stays_sparse(monkeypatch):
     assert peak < 8 * 9000**2 / 10
     assert model().fit().cov_params().equals(first.cov_params())
     monkeypatch.setattr("stwmpanel.linalg.logdet._build", None)
-    W, data = spec.weights.space, spec._setup.source.data
+    W, data = spec.weights.space, spec._setup.design.data
     assert stp.sar("y ~ x1", data, W, **KEYS, time_weights="power").fit().converged
 
 

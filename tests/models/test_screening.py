@@ -56,6 +56,18 @@ def test_a_lag_by_hand_points_to_dynamic():
     np.testing.assert_allclose(by_hand.params, built_in.params)
 
 
+@pytest.mark.parametrize("terms", ["lag(x1)", "x1 + C(time)", "scale(x1)", "late"])
+def test_the_first_period_gives_only_its_response(terms):
+    data = DATA.assign(late=DATA["x2"].where(DATA["time"] > 0))
+    with pytest.warns(stp.StwmWarning, match='dynamic="time"'):
+        by_hand = model(formula=f"y ~ {terms} + lag(y)", data=data, effects="unit")
+    built_in = model(formula=f"y ~ {terms}", data=data, effects="unit", dynamic="time")
+    res = built_in.fit(bias_correction=False)
+    assert res.nobs == len(DATA) - 16
+    np.testing.assert_allclose(by_hand.fit(bias_correction=False).params, res.params)
+    np.testing.assert_allclose(res.predict(data), res.predict())
+
+
 HOLED = {"data": DATA.drop(7), "missing": "drop"}
 
 

@@ -298,7 +298,7 @@ def test_refusals(data, formula, options, message):
 def test_refusals_that_depend_on_the_data(data):
     words = data.assign(t=data["t"].map(dict(enumerate("vwxyz", 2000))))
     assert build("y ~ x", words).panel.T == 5
-    with pytest.raises(StwmError, match=r"matters for lag\(\)"):
+    with pytest.raises(StwmError, match="matters for lags"):
         build("y ~ lag(x)", words)
     with pytest.raises(StwmError, match="several periods"):
         build_design("y ~ lag(x)", data)

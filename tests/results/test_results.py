@@ -180,6 +180,7 @@ def test_changing_what_is_handed_out_changes_nothing():
     assert res.summary().as_text() == before == res.model.fit().summary().as_text()
 
 
+@pytest.mark.filterwarnings("ignore:The periods are unevenly spaced")
 @pytest.mark.parametrize("dates", [False, True])
 @pytest.mark.parametrize(
     ("formula", "dynamic", "refused"),
@@ -201,7 +202,7 @@ def test_prediction_keeps_the_step_of_the_fit(formula, dynamic, refused, dates):
     np.testing.assert_allclose(res.predict(rows([1985, 1986])), res.predict()[-48:])
     np.testing.assert_allclose(res.predict(rows([1986, 1987])), res.predict(rows([2003, 2004])))
     for years in refused:
-        with pytest.raises(stp.StwmError, match="spaced as in the fit"):
+        with pytest.raises(stp.StwmError, match="spaced as in" if years[1:] else "several"):
             res.predict(rows(years))
 
 
