@@ -26,6 +26,7 @@ _YEAR_PARTS = [
     re.compile(r"(?P<year>\d{4})年第?(?P<part>\d\d?)(?P<kind>月|季度|季)份?"),
 ]
 _ISO_TIME = re.compile(r"\d{4}-\d\d-\d\d[t ]\d\d:\d\d.*")
+_CLOCK = re.compile(r" \d\d?:\d\d(:\d\d)?( [ap]m)?$")
 _NUMBER = re.compile(r"[+-]?\d{1,18}(\.\d*)?")
 #: The orders in which a date's fields may be written, by the number of fields.
 _LAYOUTS = {2: ("ym", "my"), 3: ("ymd", "dmy", "mdy")}
@@ -124,6 +125,9 @@ def _year_spans(texts: list[str]) -> list[Array]:
 
 def _dates(texts: list[str]) -> list[Array]:
     """One reading for each order of year, month and day that makes every label a date."""
+    clocks = {match[0] if (match := _CLOCK.search(text)) else "" for text in texts}
+    if len(clocks) == 1:
+        texts = [_CLOCK.sub("", text) for text in texts]
     fields = [
         re.findall(r"\d+|[^\W\d_年月日]+", re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", text))
         for text in texts
@@ -140,6 +144,10 @@ def _dates(texts: list[str]) -> list[Array]:
         except (ValueError, OverflowError):
             continue
         found.append(_date_positions(pd.DatetimeIndex(np.array(dates, dtype="datetime64[s]"))))
+    if len(texts) > 3 and not all(part.isdecimal() for part in fields[0]):
+        # "Jun-19" to "Oct-20" are evenly spaced as months, and scattered as days.
+        even = [reading for reading in found if len(set(np.diff(np.sort(reading)))) == 1]
+        return even or found
     return found
 
 

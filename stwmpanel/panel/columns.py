@@ -13,6 +13,12 @@ from stwmpanel.errors import StwmError, few
 _NUMERIC = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
 _MARKERS = {"", "na", "n/a", "n.a.", "nan", "null", "none", "missing", "#n/a", "#div/0!", "#value!"}
 _WRITTEN_NUMBER = re.compile(r"[(<>]?[-+−]?[$€£¥]?\s?[.,]?\d[\d,.'’\s]*(e[-+]?\d+)?\s?[%$€)*]?")
+#: A number beside a currency, a unit or a flag: "usd 4.7", "4.7万", "4.7 p".
+_WITH_UNIT = re.compile(
+    rf"((usd|eur|gbp|cny|rmb)\s?)?{_WRITTEN_NUMBER.pattern}\(?([^\W\d_]{{1,8}}[.²/]?){{0,2}}\)?"
+)
+#: Whole numbers with a suffix, such as "1st" and "4G", are categories up to this many.
+_FEW = 20
 _PLAIN_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?")
 
 
@@ -55,10 +61,13 @@ def refuse_numbers_as_text(column: pd.Series, name: str) -> None:
     if declared and not any(isinstance(x, str) and not x.isdigit() for x in counts.index):
         return
     texts = [str(value).strip().casefold() for value in counts.index]
-    numeric = np.array([bool(_WRITTEN_NUMBER.fullmatch(text)) for text in texts], dtype=bool)
+    measured = len(texts) > _FEW or any(re.search(r"\d[.,]\d", text) for text in texts)
+    pattern = _WITH_UNIT if measured else _WRITTEN_NUMBER
+    numeric = np.array([bool(pattern.fullmatch(text)) for text in texts], dtype=bool)
     marker = np.array([text.strip(".-–—…:*? ") in _MARKERS for text in texts], dtype=bool)
-    rows = counts.to_numpy()
-    if not numeric.any() or rows[numeric].sum() < rows[~numeric & ~marker].sum():
+    rows, words = counts.to_numpy(), ~numeric & ~marker
+    few_numbers = rows[numeric].sum() < rows[words].sum() and numeric.sum() <= words.sum()
+    if few_numbers or not numeric.any():
         return
     if declared and column.dtype.ordered:
         return

@@ -7,6 +7,7 @@ import re
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import pairwise
 from types import CodeType
 from typing import Any, NamedTuple, TypeAlias
 
@@ -22,6 +23,10 @@ _NULL_TESTS = {"isna", "isnull", "notna", "notnull", "isnan", "isfinite"}
 _ACROSS = {"shift", "diff", "pct_change", "roll", "rolling", "expanding", "ewm", "interpolate"}
 _ACROSS |= {"ffill", "bfill", "cumsum", "cumprod", "cummax", "cummin"}
 _QUOTED = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")
+_ONE_RESPONSE = (
+    'The formula {!r} needs exactly one response, left of "~", as in "y ~ x". '
+    "Put arithmetic inside I(...)."
+)
 
 
 class Factor(NamedTuple):
@@ -63,21 +68,45 @@ def _parse(text: str, columns: tuple[str, ...]) -> tuple[tuple[Term, ...] | None
             f"The formula {text!r} has parts separated by '|'. Write one right-hand side, and ask "
             "for fixed effects with effects=."
         )
-    _refuse_idle_powers(text)
+    tokens = _tokens(text)
+    _refuse_idle_powers(tokens)
+    _refuse_subtraction(text, tokens)
     terms = [tuple(_term(term) for term in side) for side in sides]
     return (terms[0] if len(terms) == 2 else None), terms[-1]
 
 
-def _refuse_idle_powers(text: str) -> None:
-    """In a formula x**2, x^2 and x*x all mean x, which is never what their writer wants."""
+def _tokens(text: str) -> list[tuple[str, str]]:
+    """Each piece of a formula and its kind: "variable", "operator", "value" or "context"."""
     from formulaic.parser.algos.tokenize import tokenize
 
-    tokens = list(tokenize(text))
-    for left, sign, right in zip(tokens, tokens[1:], tokens[2:], strict=False):
-        if left.kind is None or left.kind.value not in ("name", "python") or left.token == ".":
-            continue
-        power = sign.token in ("**", "^")
-        if power or (sign.token in ("*", ":") and left.token == right.token):
+    kinds = {"name": "variable", "python": "variable"}
+    found = ((token.token, token.kind.value) for token in tokenize(text) if token.kind)
+    return [(word, "value" if word == "." else kinds.get(kind, kind)) for word, kind in found]
+
+
+def _refuse_subtraction(text: str, tokens: list[tuple[str, str]]) -> None:
+    """A minus sign removes a term. Where there is none to remove, its writer meant arithmetic."""
+    tokens = [token for token in tokens if token[1] != "context"]
+    ends = [i for i, (word, kind) in enumerate(tokens) if kind == "operator" and "~" in word]
+    start = ends[0] if ends else 0
+    if any(kind == "operator" for _, kind in tokens[:start]):
+        raise StwmError(_ONE_RESPONSE.format(text))
+    seen = set()
+    for (before, role), (word, kind) in pairwise([("", ""), *tokens[start:]]):
+        name, removed = "".join(word.split()), role == "operator" and "-" in before
+        if removed and kind == "variable" and not seen & {name, "."}:
+            raise StwmError(
+                f"In {text!r}, the minus sign removes the term {word}, which is not there. For a "
+                f"difference, write I(... - {word})."
+            )
+        seen.add(name)
+
+
+def _refuse_idle_powers(tokens: list[tuple[str, str]]) -> None:
+    """In a formula x**2, x^2 and x*x all mean x, which is never what their writer wants."""
+    for (left, kind), (sign, _), (right, _) in zip(tokens, tokens[1:], tokens[2:], strict=False):
+        power = sign in ("**", "^")
+        if kind == "variable" and (power or (sign in ("*", ":") and left == right)):
             raise StwmError(
                 f"In a formula, {left}{sign}{right} means just {left}. For a power, write "
                 f"I({left}**{right if power else 2})."
@@ -104,10 +133,7 @@ def parse_formula(formula: Any, columns: Iterable[Any]) -> tuple[Factor, tuple[T
     dot = _dot_columns(formula, columns)
     left, right = _parse(formula, dot)
     if left is None or len(left) != 1 or len(left[0]) != 1:
-        raise StwmError(
-            f'The formula {formula!r} needs exactly one response, left of "~", as in "y ~ x". '
-            "Put arithmetic inside I(...)."
-        )
+        raise StwmError(_ONE_RESPONSE.format(formula))
     if dot:
         # formulaic does not see every variable of a transformed response.
         used = expression(left[0][0]).variables

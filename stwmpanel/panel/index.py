@@ -175,6 +175,9 @@ class PanelIndex:
             raise StwmError(self._absent_cells())
         if missing == "drop_units":
             complete = np.bincount(self.unit_codes[usable], minlength=self.n) == self.T
+            twins = _twins(self.units[~complete]) + _twins(self.periods.labels)
+            if twins and not self.balanced:
+                raise StwmError(f"Units may lack rows only through spelling. {twins}".strip())
             if not complete.any():
                 seen = np.bincount(self.time_codes[usable], minlength=self.T)
                 raise StwmError(

@@ -149,6 +149,8 @@ def test_a_series_on_other_labels_is_refused(data):
         (["1.5", "2.5", "3"], "'x' holds numbers stored as text; for example"),
         ([1.5, 2.5, "n/a"], "'n/a'"),
         (["1,5", "..", ".."], "'1,5'"),
+        (["4.7万", "5万", "3.9万"], "'4.7万'"),
+        (["4.7 p", "5.1", "USD 3 bn"], "'4.7 p'"),
         (["5%", "7%", "see note"], "'see note'"),
     ],
 )
@@ -156,6 +158,11 @@ def test_a_series_on_other_labels_is_refused(data):
 def test_numbers_as_text(data, values, message, formula):
     with pytest.raises(StwmError, match=message):
         build(formula, data.assign(x=values * 10))
+
+
+def test_numbers_outnumbered_by_one_remark(data):
+    with pytest.raises(StwmError, match="'No data'"):
+        build("y ~ x", data.assign(x=["No data"] * 20 + [str(i) for i in range(10)]))
 
 
 def test_numbers_as_categories_on_request(data):
@@ -344,3 +351,30 @@ def test_pandas_shifts_would_cross_units(term, data):
 def test_a_grouped_shift_is_the_callers_own(clean):
     grouped = build("y ~ I(x.groupby(u).shift())", clean, missing="drop")
     assert_array_equal(grouped.X, build("y ~ lag(x)", clean).X)
+
+
+@pytest.mark.parametrize("formula", ["y - x ~ z", "-y ~ z", "y - lag(y) ~ z", "y ~ np.exp(x) - z"])
+def test_a_minus_sign_meant_as_arithmetic_is_refused(data, formula):
+    with pytest.raises(StwmError, match=r"I\(\.\.\."):
+        build(formula, data)
+
+
+def test_a_minus_sign_removes_what_is_there(data):
+    design = build("y ~ -1 + x * np.exp(z) - x:np.exp( z ) - x", data)
+    assert design.names == ["np.exp(z)"]
+    with pytest.raises(StwmError, match="minus sign"):
+        design.column("y - x")
+
+
+def test_short_codes_with_digits_stay_categories(data):
+    coded = data.assign(x=["3G", "4G", "5G"] * 10)
+    assert build("y ~ x", coded).names[1:] == [
+        "x[T.4G]",
+        "x[T.5G]",
+    ]
+
+
+def test_a_unit_spelt_two_ways_is_not_dropped_as_incomplete(clean):
+    data = clean.assign(u=clean["u"].where(clean.index != 0, clean["u"] + " "))
+    with pytest.raises(StwmError, match="spell them alike"):
+        build("y ~ x", data, missing="drop_units")
