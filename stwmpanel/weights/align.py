@@ -12,6 +12,7 @@ from stwmpanel.errors import StwmError, check_choice, few, warn
 from stwmpanel.panel.index import PanelIndex
 from stwmpanel.panel.labels import label_order, match_labels, sort_labels
 from stwmpanel.weights.display import count
+from stwmpanel.weights.matrices import is_numbered
 from stwmpanel.weights.spatial import SpatialWeights
 from stwmpanel.weights.time import TimeWeights
 
@@ -112,10 +113,27 @@ def aligned(
         sentences.insert(
             0,
             f"W was {action}, dropping {count(len(dropped), 'unit')} not in the sample: "
-            f"{few(dropped)}.",
+            f"{few(dropped)}.{_row_numbers(ids, panel)}",
         )
     caution = " ".join(sentences).strip()
     return result, [caution] if caution else []
+
+
+def _row_numbers(ids: pd.Index, panel: PanelIndex) -> str:
+    """A caution where a spare unit lets pandas' 0, 1, 2… pass for labels that start at 1."""
+    if ids.dtype.kind != "i" or panel.units.dtype.kind != "i":
+        return ""
+    if panel.unit_name is None and 0 not in ids:
+        return (
+            " The data's index was matched to the ids of W. If it only numbers the rows, every "
+            "unit has the wrong neighbours: name the column of ids with unit=."
+        )
+    if panel.unit_name is not None and is_numbered(ids) and 0 not in all_units(panel):
+        return (
+            f" The ids of W are 0, 1, 2…. If these only number its rows, and {panel.unit_name!r} "
+            "does not, every unit has the wrong neighbours: build W with ids=."
+        )
+    return ""
 
 
 def aligned_time(

@@ -12,6 +12,7 @@ from scipy import sparse
 
 from stwmpanel.arrays import Array
 from stwmpanel.errors import StwmError, few
+from stwmpanel.panel.frames import as_frame
 from stwmpanel.panel.labels import match_labels
 
 Labelled = tuple[sparse.csr_array, pd.Index | None]
@@ -102,6 +103,20 @@ def unpack_frame(frame: pd.DataFrame, what: str) -> tuple[Array, pd.Index]:
     return values[:, reorder(rows, columns, f"the rows of {what}", "its columns")], rows
 
 
+def as_pandas(matrix: Any) -> Any:
+    """Another library's table as a DataFrame, so that its labels count. Anything else as it is."""
+    library = type(matrix).__module__.partition(".")[0]
+    if library == "xarray" and getattr(matrix, "ndim", 0) == 2 and matrix.indexes:
+        return matrix.to_pandas()
+    if library not in ("polars", "pyarrow") or not hasattr(matrix, "schema"):
+        return matrix
+    frame = as_frame(matrix)
+    if list(frame.columns) == [f"column_{j}" for j in range(frame.shape[1])]:
+        return frame.to_numpy()
+    # These tables have no index, so the labels of the rows are a column.
+    return frame.set_index(frame.columns[0]) if frame.shape[1] == len(frame) + 1 else frame
+
+
 def _libpysal(matrix: Any) -> Labelled | None:
     # Whoever holds one of these objects has imported libpysal already.
     graph, legacy = sys.modules.get("libpysal.graph"), sys.modules.get("libpysal.weights")
@@ -115,7 +130,7 @@ def _libpysal(matrix: Any) -> Labelled | None:
 
 def unpack(matrix: Any, ids: Any = None) -> Labelled:
     """A private canonical copy of `matrix` and its labels, if it has any."""
-    labels = None
+    matrix, labels = as_pandas(matrix), None
     if isinstance(matrix, pd.DataFrame):
         counted = all(map(is_numbered, matrix.axes))
         matrix, labels = unpack_frame(matrix, "W")

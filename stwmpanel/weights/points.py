@@ -115,6 +115,16 @@ def _longitude_first(frame: pd.DataFrame, metric: str) -> Array:
     return values[:, ::-1] if (reverse and not usual) or letters == [["y"], ["x"]] else values
 
 
+def _without_ids(frame: pd.DataFrame, labels: pd.Index) -> pd.DataFrame:
+    """A column that repeats the labels is no coordinate."""
+    for j, name in enumerate(frame.columns):
+        spare = frame.shape[1] > 2 and isinstance(name, str) and name.lower() not in "xyz"
+        named = frame.shape[1] > 1 and name == labels.name
+        if (named or spare) and frame.iloc[:, j].tolist() == labels.tolist():
+            return frame.iloc[:, np.arange(frame.shape[1]) != j]
+    return frame
+
+
 def _coordinates(coords: Any, ids: Any, metric: str) -> tuple[Array, pd.Index | None]:
     if is_map(coords):
         geometry, labels = shapes(coords, ids)
@@ -122,8 +132,7 @@ def _coordinates(coords: Any, ids: Any, metric: str) -> tuple[Array, pd.Index | 
     if hasattr(coords, "columns") or isinstance(coords, pd.Series | dict):
         frame = as_frame(coords)
         labels = table_ids(frame, ids)
-        frame = frame.drop(columns=ids, errors="ignore") if isinstance(ids, str) else frame
-        return _longitude_first(frame, metric), labels
+        return _longitude_first(_without_ids(frame, labels), metric), labels
     values = as_floats(coords, "The coordinates")
     values = values[:, None] if values.ndim == 1 else values
     return values, None if ids is None or not values.ndim else as_ids(ids, len(values))

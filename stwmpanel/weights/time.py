@@ -12,7 +12,14 @@ from stwmpanel.arrays import Array
 from stwmpanel.errors import StwmError, few
 from stwmpanel.panel.periods import order_periods
 from stwmpanel.weights import display
-from stwmpanel.weights.matrices import as_floats, as_ids, check_square, reorder, unpack_frame
+from stwmpanel.weights.matrices import (
+    as_floats,
+    as_ids,
+    as_pandas,
+    check_square,
+    reorder,
+    unpack_frame,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -143,7 +150,7 @@ class TimeWeights:
 
 
 def _unpack(matrix: Any, periods: Any) -> tuple[Array, pd.Index | None]:
-    what, labels = "The time weight matrix", None
+    what, matrix, labels = "The time weight matrix", as_pandas(matrix), None
     if isinstance(matrix, TimeWeights):
         values, labels = matrix._matrix, matrix._labels
     elif isinstance(matrix, pd.DataFrame):

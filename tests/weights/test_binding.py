@@ -14,6 +14,8 @@ from stwmpanel import (
     StwmError,
     StwmWarning,
     TimeWeights,
+    datasets,
+    sar,
 )
 from stwmpanel.linalg.general import GeneralOperator
 from stwmpanel.linalg.kronecker import KroneckerOperator
@@ -325,3 +327,14 @@ UNORDERED = design(panel(periods=["before", "during", "after", "later"]))
 def test_refusals(arguments, message):
     with pytest.raises(StwmError, match=message):
         bind(**arguments)
+
+
+def test_row_numbers_that_pass_for_ids_are_pointed_out():
+    data, W = datasets.columbus()
+    by_row_number = SpatialWeights.from_knn(data[["X", "Y"]], 4)
+    with pytest.warns(StwmWarning, match="only number its rows"):
+        sar("CRIME ~ INC", data[:45], by_row_number, unit="POLYID")
+    with pytest.warns(StwmWarning, match="only numbers the rows"):
+        sar("CRIME ~ INC", data[1:], W)
+    with pytest.warns(StwmWarning, match=r"not in the sample: 1\.$"):
+        sar("CRIME ~ INC", data[1:], W, unit="POLYID")

@@ -324,3 +324,46 @@ def test_damaged_files_raise_only_our_error(read, samples, seed):
 def test_a_header_may_have_the_flag_one(tmp_path):
     (tmp_path / "w.gwt").write_text(GWT.replace("0 4", "1 4", 1))
     assert_array_equal(stp.read_weights(tmp_path / "w.gwt", values="weights").to_dense(), MATRIX)
+
+
+@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("stem", ["V", "m", "X"])
+def test_numbered_columns_against_shuffled_ids(read, stem, seed):
+    links = stp.datasets.columbus()[1].to_dense()
+    ids = np.random.default_rng(seed).permutation(49) + 1
+    if not seed:
+        ids = np.array([30, *range(2, 30), 1, *range(31, 50)])
+    names = [f"{stem}{j}" for j in range(1, 50)]
+    check(read(pd.DataFrame(links, ids, names).to_csv()), links, ids)
+    check(read(pd.DataFrame(links[:, ids.argsort()], ids, names).to_csv()), links, ids)
+
+
+def test_numbered_columns_that_fit_both_ways_are_refused(read):
+    one_way = pd.DataFrame(np.eye(4, k=2) + np.eye(4, k=-2) * [1, 0, 0, 0], [2, 1, 3, 4])
+    with pytest.raises(StwmError, match="could be the units with those numbers"):
+        read(one_way.set_axis(["m1", "m2", "m3", "m4"], axis=1).to_csv())
+    text = one_way.set_axis(["V1", "V2", "V3", "V4"], axis=1).to_csv()
+    check(read(text), one_way, [2, 1, 3, 4])
+
+
+@pytest.mark.parametrize("first", [0, 1])
+@pytest.mark.parametrize("ids", [list("abcd"), [1001, 1003, 1005, 1007]])
+def test_a_column_of_row_numbers(read, ids, first):
+    check(read(pd.DataFrame(MATRIX, range(first, 4 + first), ids).to_csv()), ids=ids)
+    edges = SpatialWeights(MATRIX, ids).to_edges().set_axis(["state", "other", "share"], axis=1)
+    edges.index += first
+    check(read(edges.to_csv(), ids=ids), ids=ids)
+
+
+def test_row_numbers_that_are_also_the_ids(read):
+    links, ids = stp.datasets.columbus()[1].to_dense(), np.arange(49, 0, -1)
+    with pytest.warns(StwmWarning, match="rows of the matrix are numbered"):
+        check(read(pd.DataFrame(links, range(1, 50), ids).to_csv()), links, ids)
+    # One link for each unit: the first column counts, and still holds the units.
+    check(read("a,b,w\n1,2,1\n2,3,1\n3,4,1\n4,1,1\n"), np.roll(np.eye(4), 1, 1), [1, 2, 3, 4])
+
+
+@pytest.mark.parametrize("header", ["", "InputID,TargetID,Strength\n"])
+def test_a_short_list_that_ends_like_a_matrix(read, header):
+    W = read(header + "a,b,2\nb,a,2\nb,c,4\nc,b,4\n")
+    check(W, [[0, 2, 0], [2, 0, 4], [0, 4, 0]], "abc")

@@ -171,3 +171,16 @@ def test_ids_in_another_order_never_go_by_position():
     pd.testing.assert_frame_equal(turned.to_frame(), expected)
     with pytest.raises(StwmError, match="which label belongs to which row"):
         SpatialWeights.from_contiguity(squares().sort_values("name"), ids=squares()["name"])
+
+
+def test_the_column_of_ids_is_no_coordinate():
+    table = pd.DataFrame(np.random.default_rng(0).random((30, 2)), columns=["east", "north"])
+    table.insert(0, "code", range(1, 31))
+    expected = SpatialWeights.from_knn(table.set_index("code"), 3).to_dense()
+    for coords, ids in [
+        (table, "code"),
+        (table, table["code"]),
+        (table, list(table["code"])),
+        (table.set_index("code", drop=False), None),
+    ]:
+        assert_array_equal(SpatialWeights.from_knn(coords, 3, ids=ids).to_dense(), expected)

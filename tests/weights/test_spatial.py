@@ -251,3 +251,17 @@ def test_other_forms_of_weights_are_shown_the_way():
     ]:
         with pytest.raises(StwmError, match=way_out):
             stp.sar("gsp ~ emp", data, form, unit="state", time="year")
+
+
+@pytest.mark.parametrize("library", ["polars", "pyarrow", "xarray"])
+def test_other_libraries_tables_keep_their_labels(library):
+    module, frame = pytest.importorskip(library), weights().to_frame().iloc[::-1, ::-1]
+    frame = frame.rename_axis(index=None, columns=None)
+    if library == "xarray":
+        tables = [module.DataArray(frame)]
+    else:
+        make = module.DataFrame if library == "polars" else module.table
+        tables = [make(part.to_dict("list")) for part in (frame, frame.reset_index())]
+    for table in tables:
+        for kind in (SpatialWeights, stp.TimeWeights):
+            assert_array_equal(kind(table).to_frame().loc[frame.index, frame.columns], frame)

@@ -52,6 +52,12 @@ def is_number(text: str) -> bool:
     return not (math.isnan(number(text)) and math.isnan(number(text, ",")))
 
 
+def is_counter(cells: list[str]) -> bool:
+    """Whether the cells merely count: v1, v2, …, or 0, 1, …."""
+    stem = re.sub(r"\d+$", "", cells[0])
+    return any(all(x == f"{stem}{i}" for i, x in enumerate(cells, first)) for first in (0, 1))
+
+
 def numbers(cells: Array, line_of: Callable[[int], int], decimal: str | None, usual: str) -> Array:
     """The non-negative numbers in a flat array of text, all under one decimal mark.
 

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import re
+from dataclasses import replace
 
 import numpy as np
 
 from stwmpanel.errors import few, warn
 from stwmpanel.panel.labels import loose_key
-from stwmpanel.weights.files.cells import fail, is_number, numbers
+from stwmpanel.weights.files.cells import fail, is_counter, is_number, numbers
 from stwmpanel.weights.files.grid import Grid
 from stwmpanel.weights.files.links import Links, Options, ask_values
 from stwmpanel.weights.matrices import Labelled
@@ -34,6 +35,21 @@ def named_columns(header: list[str]) -> tuple[int, int] | None:
         return None
     focal, neighbor = _column(header, _FOCAL), _column(header, _NEIGHBOR)
     return None if focal is None or neighbor is None else (focal, neighbor)
+
+
+def without_row_numbers(grid: Grid) -> Grid:
+    """Without a first column that counts the links, as R, pandas and ArcGIS write one."""
+    body = grid.rows[1:]
+    if len(body) < 2 or min(map(len, grid.rows)) < 3 or len(grid.rows[0]) != len(body[0]):
+        return grid
+    column = [row[0] for row in grid.rows]
+    if not (is_number(column[1]) and (is_counter(column) or is_counter(column[1:]))):
+        return grid
+    # Units with one link each count up too, but are then the ones that the links lead to.
+    first, second, third = ({row[j] for row in body} for j in range(3))
+    if len(second & third) / len(second | third) <= len(first & second) / len(first | second):
+        return grid
+    return replace(grid, rows=[row[1:] for row in grid.rows])
 
 
 def _has_header(grid: Grid) -> bool:

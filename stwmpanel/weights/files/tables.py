@@ -11,10 +11,11 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from stwmpanel.errors import StwmError, few
+from stwmpanel.arrays import Array
+from stwmpanel.errors import StwmError, few, warn
 from stwmpanel.panel.labels import loose_key
-from stwmpanel.weights.files.cells import fail, is_number, number, numbers
-from stwmpanel.weights.files.edgelist import named_columns, read_edges
+from stwmpanel.weights.files.cells import fail, is_counter, is_number, number, numbers
+from stwmpanel.weights.files.edgelist import named_columns, read_edges, without_row_numbers
 from stwmpanel.weights.files.grid import Grid
 from stwmpanel.weights.files.links import Options, as_weights, find, unique_labels
 from stwmpanel.weights.matrices import Labelled, relabel
@@ -36,14 +37,14 @@ def read_table(grid: Grid, options: Options) -> Labelled:
             if (columns := _column_labels(candidate, start)) is not None:
                 return _labelled(_below(candidate, start), columns, options)
         if named_columns(header):
-            return read_edges(_without_notes(_below(table, start)), options)
+            return read_edges(without_row_numbers(_without_notes(_below(table, start))), options)
     table = _without_titles(table)
     # With empty cells for zero, a unit without links is a blank row or column.
     candidates = [table, grid] if any("" in row for row in table.rows) else [table]
     for candidate in reversed(candidates) if len(grid.rows) == len(grid.rows[0]) else candidates:
         if found := _partly_labelled(candidate, options):
             return found
-    table = _without_notes(table)
+    table = without_row_numbers(_without_notes(table))
     width = Counter(map(len, table.rows)).most_common(1)[0][0]
     if width in (2, 3):
         return read_edges(table, options)
@@ -133,6 +134,8 @@ def _column_labels(grid: Grid, start: int) -> list[str] | None:
     side = [row[0] for row in body[: len(top)]]
     if len(set(top)) < max(2, 0.75 * len(top)) or (is_number(corner) and number(corner) != 0):
         return None
+    if len(top) == 2 and not (is_number(body[0][1]) or _is_zero(body[0][1])):
+        return None  # two rows of a list of links
     exact = len(set(map(loose_key, top)) & set(map(loose_key, side)) - {""})
     # The first row and column of a symmetric matrix agree too, as labels do.
     if not corner and not any(body[0][1:2]) and any(number(label) % 1 > 0 for label in top):
@@ -176,18 +179,53 @@ def _labelled(grid: Grid, columns: list[str], options: Options) -> Labelled:
             "truncated, or those columns do not belong to the matrix.",
         )
     cells = np.array([row[1 : n + 1] for row in body.rows], dtype=object)
-    return _matrix(cells[:, np.argsort(positions)], body, ids, options)
+    order, header = np.argsort(positions), grid.rows[0][-n:]
+    if (order != np.arange(n)).any() and _in_same_order(header, body, cells, order):
+        return _matrix(cells, body, ids if is_counter(header) else ids[positions], options)
+    return _matrix(cells[:, order], body, ids, options)
+
+
+def _in_same_order(header: list[str], body: Grid, cells: Array, order: Array) -> bool:
+    """Whether 1, 2, 3… along one side only count, though they are the other side's labels too.
+
+    The wrong reading scrambles the matrix, which shows in its diagonal or its symmetry.
+    """
+    side = [row[0] for row in body.rows]
+    if not (is_counter(header) or (is_counter(side) and is_number(side[0]))):
+        return False
+    codes, distinct = pd.factorize(cells.ravel())
+    links = ~np.array([_is_zero(cell) for cell in distinct])[codes].reshape(cells.shape)
+    as_written, by_label = (
+        (not x.diagonal().any()) * (1 + np.array_equal(x, x.T)) for x in (links, links[:, order])
+    )
+    if links[:, order].diagonal().all():
+        return False
+    if not is_counter(header) or is_number(header[0]):
+        if by_label < as_written == 2:
+            warn(
+                f"The {'columns' if is_counter(header) else 'rows'} of the matrix are numbered in "
+                "order. The numbers were not taken for labels, since that would scramble it."
+            )
+        return bool(by_label < as_written == 2)
+    if as_written == by_label > 0 and header[0].lower() != "v1":
+        raise fail(
+            body.lines[0],
+            f"the columns {few(header, 3)} could be the units with those numbers, or follow the "
+            f"rows {few(side, 3)}. Head each column with its id alone.",
+        )
+    return bool(as_written >= by_label)
 
 
 def _partly_labelled(grid: Grid, options: Options) -> Labelled | None:
     """A matrix with labels on one side at most, its columns in the order of its rows."""
+    grid = _header_alone(grid)
     for table, top, left in product((grid, _without_notes(grid)), (0, 1), (0, 1)):
         header, body = table.rows[0], _below(table, top)
         if not _holds_matrix(body.rows, left):
             continue
         n, ids = len(body.rows), None
         if left:
-            if top and not _is_counter(header[-n:]):
+            if top and not is_counter(header[-n:]):
                 continue
             ids = unique_labels([row[0] for row in body.rows], body.lines)
         elif top and not _is_default(header):
@@ -197,6 +235,18 @@ def _partly_labelled(grid: Grid, options: Options) -> Labelled | None:
             np.array([row[left:] for row in body.rows], dtype=object), body, ids, options
         )
     return None
+
+
+def _header_alone(grid: Grid) -> Grid:
+    """R and pandas number the rows of a matrix whose labels are in its header alone."""
+    header, *body = grid.rows
+    n, side = len(body), [row[0] for row in body]
+    labels = header[1:] if len(header) == n + 1 and header[0] in ("", "index") else header
+    if len(labels) != n or len(set(labels)) < n or is_counter(labels) or not _holds_matrix(body, 1):
+        return grid
+    if not (is_number(side[0]) and is_counter(side)):
+        return grid
+    return replace(grid, rows=[labels, *(row[1:] for row in body)])
 
 
 def _holds_matrix(rows: list[list[str]], left: int) -> bool:
@@ -211,15 +261,9 @@ def _holds_matrix(rows: list[list[str]], left: int) -> bool:
     return all(2 * sum(is_number(x) or _is_zero(x) for x in edge) > n for edge in edges)
 
 
-def _is_counter(header: list[str]) -> bool:
-    """Whether the columns are merely numbered: v1, v2, …, or 0, 1, …."""
-    stem = re.sub(r"\d+$", "", header[0])
-    return any(header == [f"{stem}{i + first}" for i in range(len(header))] for first in (0, 1))
-
-
 def _is_default(header: list[str]) -> bool:
     """Whether the names are those that R or Stata gives to columns that have none."""
-    return _is_counter(header) and header[0] in ("V1", "v1", "var1", "X1", "c1", "col1")
+    return is_counter(header) and header[0] in ("V1", "v1", "var1", "X1", "c1", "col1")
 
 
 def _is_zero(cell: str) -> bool:
