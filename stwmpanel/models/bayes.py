@@ -2,7 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from functools import partial
+from typing import Any
+
+import numpy as np
 
 from stwmpanel.errors import StwmError, check_count, check_dense, few
 from stwmpanel.estimators.bayes.posterior import EXTRAS, fit_bayes
@@ -61,6 +65,13 @@ def _prepare(setup: Setup, options: FitOptions) -> Estimator:
     )
 
 
+def _copy(setup: Setup, extra: Mapping[str, Any]) -> Mapping[str, Any]:
+    """A generator gives one number, with which the fit can be saved and repeated."""
+    if isinstance(seed := extra.get("seed"), np.random.Generator):
+        return {**extra, "seed": int(seed.integers(2**63))}
+    return extra
+
+
 def obstacle(setup: Setup) -> str | None:
     """Why the model has no posterior here, if it has none."""
     if setup.spec.lag and setup.spec.error:
@@ -72,4 +83,4 @@ def obstacle(setup: Setup) -> str | None:
     return None
 
 
-BAYES = Method(_prepare, obstacle, tuple(_DEFAULTS), BayesResults)
+BAYES = Method(_prepare, obstacle, tuple(_DEFAULTS), BayesResults, _copy)

@@ -65,8 +65,9 @@ def _check_panel(spec: Specification, design: Design) -> None:
         _check_dynamic(design)
     if panel.T < 2 and spec.effects != "none":
         raise StwmError(
-            f"effects={spec.effects!r} needs at least two periods, and the data have one. Name "
-            'the period column with time=, or use effects="none".'
+            f"effects={spec.effects!r} needs at least two periods, and the data have one. "
+            + ("Name the period column with time=" if panel.time_name is None else "Use more")
+            + ', or use effects="none".'
         )
     if spec.durbin and not design.durbin_names:
         raise StwmError(f"{spec.name} needs a regressor to lag. Name one, or use ols, sar or sem.")

@@ -91,7 +91,7 @@ def _refuse_subtraction(text: str, tokens: list[tuple[str, str]]) -> None:
     start = ends[0] if ends else 0
     if any(kind == "operator" for _, kind in tokens[:start]):
         raise StwmError(_ONE_RESPONSE.format(text))
-    seen = set()
+    seen: set[str] = set()
     for (before, role), (word, kind) in pairwise([("", ""), *tokens[start:]]):
         name, removed = "".join(word.split()), role == "operator" and "-" in before
         if removed and kind == "variable" and not seen & {name, "."}:

@@ -82,6 +82,11 @@ def match_labels(wanted: Any, available: Any, *, wanted_name: str, available_nam
     "the data" and "W", stand for the two sides in errors.
     """
     wanted, available = as_labels(wanted), as_labels(available)
+    if len(wanted) and wanted.dtype == bool and available.dtype != bool:
+        raise StwmError(
+            f"There are True and False in {wanted_name}, where labels belong. Select the labels "
+            "first, as in W.ids[mask]."
+        )
     if not available.is_unique:
         repeated = available[available.duplicated()].unique()
         raise StwmError(

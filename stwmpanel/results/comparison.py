@@ -6,15 +6,19 @@ import math
 import os
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, BinaryIO
 
 import pandas as pd
 
 from stwmpanel.errors import StwmError, check_count, check_number, few, require
+from stwmpanel.panel.formulas import expression
 from stwmpanel.results.fit import SpatialResults
 from stwmpanel.results.tables import Summary, Table, number
 
 _LAST = ("tau", "eta", "rho", "lambda")
+_STARS = (0.1, 0.05, 0.01)
+#: Rows that are shown only to tell the fits apart.
+_IF_DIFFERENT = ("Spatial weights", "Bias correction")
 #: For each row label, (estimate, standard error, p-value).
 Entries = dict[str, tuple[float, float, float]]
 
@@ -28,11 +32,11 @@ class SummaryTable(Summary):
         labels, cells = [row[0] for row in table.rows], [row[1:] for row in table.rows]
         return pd.DataFrame(cells, index=labels, columns=list(table.header[1:]))
 
-    def to_excel(self, path: str | os.PathLike[str]) -> None:
-        """Write an .xlsx file in which every cell is text."""
+    def to_excel(self, path: str | os.PathLike[str] | BinaryIO) -> None:
+        """Write an .xlsx file, or a binary stream, in which every cell is text."""
         openpyxl = require("openpyxl", "excel")
-        if not os.fspath(path).lower().endswith(".xlsx"):
-            raise StwmError(f"An Excel file's name ends in .xlsx. Rename {os.fspath(path)!r}.")
+        if not (hasattr(path, "write") or str(path).lower().endswith(".xlsx")):
+            raise StwmError(f"An Excel file's name ends in .xlsx. Rename {str(path)!r}.")
         table, book = self.tables[0], openpyxl.Workbook()
         sheet, styles = book.active, openpyxl.styles
         rows = [table.header, *table.rows, [], *([note] for note in self.notes)]
@@ -52,7 +56,7 @@ class SummaryTable(Summary):
             book.save(path)
         except OSError as error:
             raise StwmError(
-                f"Cannot write {os.fspath(path)!r}: {error.strerror}. Check that the folder exists "
+                f"Cannot write {str(path)!r}: {error.strerror}. Check that the folder exists "
                 "and that the file is not open."
             ) from error
 
@@ -62,7 +66,7 @@ def summary_table(
     *,
     spatial_effects: bool = True,
     digits: int = 3,
-    stars: Sequence[float] = (0.1, 0.05, 0.01),
+    stars: Sequence[float] | float | bool | None = _STARS,
     labels: Mapping[str, str] | None = None,
 ) -> SummaryTable:
     """Set fits side by side, with stars, standard errors, effects and measures of fit.
@@ -75,8 +79,8 @@ def summary_table(
         Add the direct, indirect and total effects of models with a spatial lag of y or X.
     digits : int
         Decimal places.
-    stars : sequence of float
-        A p-value earns a star for each of these that it is below.
+    stars : sequence of float, or bool
+        A p-value earns a star for each of these that it is below. False prints none.
     labels : mapping, optional
         Names to print in place of the formula's, such as ``{"np.log(emp)": "Employment"}``.
 
@@ -89,8 +93,7 @@ def summary_table(
     ['(1) OLS', '(2) SAR']
     """
     named, digits = _named(fits), check_count("digits", digits)
-    levels = sorted((check_number("Each of stars", level, 0, 1) for level in stars), reverse=True)
-    results = list(named.values())
+    levels, results = _levels(stars), list(named.values())
     shown = _shown_names(results, labels or {})
     blocks = {"": [_coefficients(res) for res in results]}
     for i, res in enumerate(results if spatial_effects else []):
@@ -107,8 +110,17 @@ def summary_table(
             rows += [[shown.get(name, name), *(c[0] for c in cells)], ["", *(c[1] for c in cells)]]
     breaks.append(len(rows))
     facts = [_facts(res, shown) for res in results]
-    rows += [[key, *(f[key] for f in facts)] for key in facts[0] if any(f[key] for f in facts)]
+    for key in facts[0]:
+        if len({f[key] for f in facts} - {""}) > (key in _IF_DIFFERENT):
+            rows.append([key, *(f[key] for f in facts)])
     return SummaryTable([Table(rows, ["", *named], breaks=breaks)], _notes(named, levels))
+
+
+def _levels(stars: Any) -> list[float]:
+    if stars is None or isinstance(stars, bool):
+        stars = _STARS if stars else ()
+    listed = stars if pd.api.types.is_list_like(stars) else [stars]
+    return sorted((check_number("Each of stars", level, 0, 1) for level in listed), reverse=True)
 
 
 def _named(fits: Any) -> dict[str, SpatialResults]:
@@ -178,14 +190,33 @@ def _short(value: float, digits: int) -> str:
     )
 
 
+def _effects_kind(res: SpatialResults, fixed: bool, name: Any, count: int) -> str:
+    """Whether the units or periods, in the column `name`, have effects or dummies of their own."""
+    design = res._setup.design
+    dummies = any(
+        len(term) == 1
+        and expression(term[0]).variables == {name}
+        and design.coding.levels.get(term[0].text) is not None
+        and len(design.terms.get(term[0].text, ())) >= count - 1 > 0
+        for term in design.recipe.terms
+    )
+    return "fixed" if fixed else "dummies" if dummies else "no"
+
+
 def _facts(res: SpatialResults, shown: Mapping[str, str]) -> dict[str, str]:
     setup, problem = res._setup, res._setup.problem
+    panel, estimate = setup.design.panel, res._estimate
     criteria = {"Log-likelihood": res.llf, "AIC": res.aic, "BIC": res.bic}
+    by_unit = _effects_kind(res, problem.dummies.unit, panel.unit_name, panel.n)
+    corrects = setup.spec.fixed and not math.isnan(res.llf)
+    student = res._options.get("errors") == "t"
     return {
         "Response": shown.get(res.model.endog_names, res.model.endog_names),
-        "Method": res.method.upper().replace("BAYES", "Bayes"),
-        "Unit effects": "random" if problem.random else "fixed" if problem.dummies.unit else "no",
-        "Time effects": "fixed" if problem.dummies.time else "no",
+        "Method": res.method.upper().replace("BAYES", "Bayes") + ", t errors" * student,
+        "Unit effects": "random" if problem.random else by_unit,
+        "Time effects": _effects_kind(res, problem.dummies.time, panel.time_name, panel.T),
+        "Bias correction": ("yes" if estimate.bias_correction else "no") * corrects,
+        "Spatial weights": setup.weights.space_label * (setup.spec.name != "ols"),
         "Time weights": "" if setup.weights.static else setup.weights.time_label,
         "Standard errors": res.cov_type,
         "Observations": f"{res.nobs:,}",
@@ -199,7 +230,7 @@ def _notes(named: dict[str, SpatialResults], levels: list[float]) -> list[str]:
     if any(res.method == "bayes" for res in named.values()):
         notes.append("Bayesian fits show posterior means, deviations and tail probabilities.")
     samples = {
-        (res.model.endog_names, res.nobs, res._setup.problem.dummies.rank, res._likelihood_size[0])
+        (res._setup.problem.y.tobytes(), res._setup.problem.dummies.rank, res._likelihood_size[0])
         for res in named.values()
         if not math.isnan(res.llf)
     }

@@ -50,10 +50,10 @@ class Effects(Prediction):
     """What a change in a regressor does to y."""
 
     @property
-    def stability(self) -> float:
+    def spectral_radius(self) -> float:
         """The largest root of a dynamic model, which is stable if this is below 1."""
         if not self._setup.spec.dynamic:
-            raise self._lacks("stability", "dynamic=...")
+            raise self._lacks("spectral_radius", "dynamic=...")
         return self._root(self._params)
 
     def _root(self, params: Array) -> float:
@@ -77,10 +77,10 @@ class Effects(Prediction):
                 f"rho = {self._estimate.rho:.6g} is at or beyond its bound, where the spatial "
                 "multiplier does not exist, so the effects are NaN."
             )
-        if run == "long" and self.stability >= 1:
+        if run == "long" and self.spectral_radius >= 1:
             return (
-                f"The process is not stable (largest root {self.stability:.4f}), so it has no "
-                'long run and those effects are NaN. Use run="short" or by="horizon".'
+                f"The process is not stable (largest root {self.spectral_radius:.4f}), so it has "
+                'no long run and those effects are NaN. Use run="short" or by="horizon".'
             )
         return None
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -17,6 +18,7 @@ from stwmpanel.errors import (
     check_count,
     check_dense,
     check_number,
+    few,
     warn,
 )
 from stwmpanel.estimators import propagation
@@ -25,6 +27,7 @@ from stwmpanel.estimators.effects import Multipliers, delta_errors, effect_error
 from stwmpanel.panel.labels import match_labels
 from stwmpanel.progress import showing, track
 from stwmpanel.results.effects import Effects, effects_index, inference_frame
+from stwmpanel.weights.matrices import is_numbered
 
 #: A dynamic model's horizons end where its largest root has faded to this, or at the limit.
 _FADED, _USUAL_HORIZONS, _MOST_HORIZONS = 1e-7, 200, 10_000
@@ -43,6 +46,7 @@ class Propagation(Effects):
         seed: Any = None,
         alpha: float = 0.05,
         max_horizon: int | None = None,
+        **unknown: Any,
     ) -> pd.DataFrame:
         """Direct, indirect and total effects of each variable, with standard errors.
 
@@ -82,6 +86,11 @@ class Propagation(Effects):
         >>> res.spatial_effects().loc["INC", "estimate"].round(2).to_dict()
         {'direct': -1.1, 'indirect': -0.72, 'total': -1.82}
         """
+        if unknown:
+            raise StwmError(
+                f"The effects of this fit do not take {few(unknown)}. Their options are by, run, "
+                "method, draws, seed, alpha and max_horizon."
+            )
         check_choice("method", method, ("delta", "simulation"))
         check_number("alpha", alpha, 0, 1)
         if method == "delta" and (draws is not None or seed is not None):
@@ -136,8 +145,8 @@ class Propagation(Effects):
             last = panel.T - 1
             if setup.spec.dynamic and max_horizon is not None:
                 last = max_horizon
-            elif setup.spec.dynamic and 0 < self.stability < 1:
-                last = min(math.ceil(math.log(_FADED, self.stability)), _USUAL_HORIZONS)
+            elif setup.spec.dynamic and 0 < self.spectral_radius < 1:
+                last = min(math.ceil(math.log(_FADED, self.spectral_radius)), _USUAL_HORIZONS)
             first = -last if setup.problem.operator.looks_ahead else 0
             labels = pd.RangeIndex(
                 first, 1 + min(last, last if max_horizon is None else max_horizon)
@@ -219,6 +228,13 @@ class Propagation(Effects):
     def _shock(self, units: Any, period: Any) -> tuple[Array, int]:
         """Ones on the rows of `units` in `period`, and that period's position."""
         panel = self._setup.design.panel
+        sized = isinstance(units, pd.Series) and units.name != panel.unit_name
+        sized = sized and units.dtype.kind in "iuf" and not is_numbered(units.index)
+        if isinstance(units, Mapping) or (sized and units.index.isin(panel.units).all()):
+            raise StwmError(
+                "units must list labels: each shock has size 1. The response is linear, so scale "
+                "and add the responses for other sizes."
+            )
         single = not pd.api.types.is_list_like(units) or (
             isinstance(units, tuple) and units in panel.units
         )

@@ -86,7 +86,7 @@ class Summaries(Propagation):
             facts["Variance ratio"] = number(self.variance_ratio)
             facts["Theta (RE)"] = number(self.theta_re)
         if setup.spec.dynamic:
-            facts["Largest root"] = number(self.stability)
+            facts["Largest root"] = number(self.spectral_radius)
         if not math.isnan(self.llf):
             criteria = {"Log-Likelihood": self.llf, "AIC": self.aic, "BIC": self.bic}
             facts |= {name: f"{value:.2f}" for name, value in criteria.items()}

@@ -181,6 +181,8 @@ class FitCollection(Mapping[Hashable, SpatialResults]):
 
     def spatial_effects(self, **options: Any) -> pd.DataFrame:
         """Each fit's ``spatial_effects(**options)``, stacked under its label."""
+        if options.get("return_draws"):
+            raise StwmError("Draws come from one fit. Use fits[label].spatial_effects(...).")
         frame, told = self._effects(**options)
         if any(told.values()):
             warn(f"Some fits have no effects:{digest(told)}")

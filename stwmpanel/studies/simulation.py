@@ -82,7 +82,7 @@ def _timing(time_weights: Any) -> Any:
 
 
 def simulate(
-    model: str,
+    model: Any,
     W: Any,
     periods: Any,
     beta: Any,
@@ -103,6 +103,7 @@ def simulate(
     Parameters
     ----------
     model : {"ols", "slx", "sar", "sem", "sdm", "sdem", "sac"}
+        Or the function or class of that name.
     W : SpatialWeights, or any form that a model takes
         It gives the units, and is scaled as a model would scale it.
     periods : int or sequence
@@ -132,6 +133,9 @@ def simulate(
     >>> print(res.params["rho"].round(1))
     0.4
     """
+    # stp.sar is a method of the class SAR.
+    name = getattr(getattr(model, "__self__", model), "_name", model)
+    model = name.lower() if isinstance(name, str) else name
     check_choice("model", model, MODELS)
     spec, slopes = specify(model, effects, False, None, None), _slopes("beta", beta)
     rho, lam = check_number("rho", rho), check_number("lam", lam)

@@ -14,6 +14,7 @@ from stwmpanel.arrays import Array
 from stwmpanel.errors import StwmError, check_count, collecting, few
 from stwmpanel.models.screening import build_setup
 from stwmpanel.panel.design import Design
+from stwmpanel.panel.frames import suggest
 from stwmpanel.panel.index import PanelIndex
 from stwmpanel.panel.labels import as_labels, match_labels, sort_labels
 from stwmpanel.panel.source import Source
@@ -188,7 +189,13 @@ def by_period(
 
 
 def _from_column(design: Design, name: Any) -> pd.Series:
-    panel, values = design.panel, design.column(name)
+    panel, labels = design.panel, design.source.labels
+    if name.isidentifier() and name not in (*labels, panel.unit_name, panel.time_name):
+        raise StwmError(
+            f"{name!r} was no column of the data when the model was made. {suggest(name, labels)} "
+            "For a new grouping, pass a Series indexed by unit."
+        )
+    values = design.column(name)
     codes, first = pd.factorize(values)[0], np.unique(panel.unit_codes, return_index=True)[1]
     moving = np.unique(panel.unit_codes[codes != codes[first][panel.unit_codes]])
     if len(moving):

@@ -115,3 +115,10 @@ def test_nuts_on_the_pymc_model_agrees(case, errors, priors):
                 below = [(side < np.quantile(one, level)) * 1.0 for side in (one, two)]
                 error = np.hypot(*(float(np.squeeze(arviz.mcse(side))) for side in below))
                 assert abs(below[0].mean() - below[1].mean()) < 4 * error, (name, level)
+
+
+def test_a_generator_serves_as_a_seed(tmp_path):
+    model = munnell("sar")
+    res, again = (model.fit("bayes", seed=np.random.default_rng(0)) for _ in range(2))
+    res.save(tmp_path / "fit.stwm")
+    assert stp.load(tmp_path / "fit.stwm").draws.equals(again.draws)

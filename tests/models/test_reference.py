@@ -58,6 +58,6 @@ def test_dynamic_reference(kind, tolerance):
     expected = OTHER["cigar dynamic sdm, unit effects"][kind]
     assert res.params.to_dict() == pytest.approx(expected, abs=tolerance)
     assert res.nobs == 46 * 29
-    assert res.stability == pytest.approx(
+    assert res.spectral_radius == pytest.approx(
         (expected["tau"] + expected["eta"]) / (1 - expected["rho"]), abs=3e-3
     )

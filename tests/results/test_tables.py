@@ -62,6 +62,35 @@ def test_labels_and_notes(fits):
     assert "compare only" not in str(stp.summary_table(fits))
 
 
+@pytest.mark.parametrize(("stars", "most"), [(True, 3), (False, 0), (None, 0), (0.05, 1)])
+def test_stars(fits, stars, most):
+    assert stp.summary_table(fits, stars=stars).to_frame().loc["rho"].iloc[2].count("*") == most
+
+
+def test_rows_tell_the_fits_apart(fits):
+    def row(name, *fits):
+        return list(stp.summary_table(fits).to_frame().loc[name])
+
+    assert not {"Bias correction", "Spatial weights"} & {*stp.summary_table(fits).to_frame().index}
+    data, W = dataset("munnell")
+    years, trend = (
+        stp.sar(f"np.log(gsp) ~ {term}", data, W, unit="state", time="year", effects="re").fit()
+        for term in ("C(year)", "year")
+    )
+    assert row("Time effects", years, trend) == ["dummies", "no"]
+    assert row("Bias correction", fits[2], fits[2].model.fit(bias_correction=False)) == [
+        "yes",
+        "no",
+    ]
+    spectral = munnell("sar", standardize="spectral")
+    assert len(set(row("Spatial weights", fits[2], spectral.fit()))) == 2
+    with pytest.warns(stp.StwmWarning):
+        student = spectral.fit("bayes", errors="t", draws=10, tune=0, seed=0)
+    assert row("Method", fits[2], student) == ["ML", "Bayes, t errors"]
+    halves = stp.by_period(fits[2], [(1970, 1977), (1979, 1986)])
+    assert "compare only" in str(stp.summary_table(halves))
+
+
 def test_html_keeps_text(shown):
     texts, parser = [], HTMLParser()
     parser.handle_data = texts.append
@@ -94,6 +123,8 @@ def test_latex_compiles(shown, tmp_path):
 def test_excel_keeps_text(awkward, tmp_path):
     table = stp.summary_table({"=A1": awkward})
     table.to_excel(tmp_path / "t.xlsx")
+    table.to_excel(stream := io.BytesIO())
+    assert openpyxl.load_workbook(stream).active["B1"].value == "=A1"
     sheet = openpyxl.load_workbook(tmp_path / "t.xlsx").active
     assert {cell.data_type for row in sheet for cell in row if cell.value} == {"s"}
     assert sheet["B1"].value == "=A1"

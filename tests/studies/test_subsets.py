@@ -198,3 +198,21 @@ def test_periods_in_an_unknown_order_are_refused():
     names = np.array(["ant", "bee", "cat", "dog", "eel", "fox", "gnu"])
     with pytest.raises(stp.StwmError, match="order of the periods matters for rolling"):
         stp.rolling(fit(data=DATA.assign(time=names[DATA["time"] - 2001])), 3)
+
+
+def test_masks_and_sizes_never_pass_for_numbered_units():
+    links = np.eye(6, k=1) + np.eye(6, k=-1)
+    data = stp.simulate(stp.sar, links, 8, [1], rho=0.4, seed=0)
+    pd.testing.assert_frame_equal(data, stp.simulate("SAR", links, 8, [1], rho=0.4, seed=0))
+    res, mask = stp.sar("y ~ x1", data, links, unit="unit", time="time").fit(), np.arange(6) > 2
+    for call, message in [
+        (lambda: stp.by_group(res, {"south": mask}), "True and False"),
+        (lambda: res.shock_response("x1", mask, 3), "True and False"),
+        (lambda: res.shock_response("x1", {4: 0.1}, 3), "size 1"),
+        (lambda: res.shock_response("x1", pd.Series({5: 2, 1: 3, 4: 1}), 3), "size 1"),
+        (lambda: res.spatial_effects(return_draws=True), "return_draws"),
+        (lambda: stp.by_group(res, "untis"), "no column.*'unit'"),
+        (lambda: stp.rolling(res, 7).spatial_effects(return_draws=True), "one fit"),
+    ]:
+        with pytest.raises(stp.StwmError, match=message):
+            call()
