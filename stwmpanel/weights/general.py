@@ -150,6 +150,14 @@ def _implied_index(size: int, panel: PanelIndex) -> pd.MultiIndex | None:
     return None
 
 
+def _spread(matrix: sparse.csr_array, index: pd.MultiIndex) -> int:
+    """The pairs of periods that are linked, times the pairs of units. Scrambling raises it."""
+    rows, total = matrices.entry_rows(matrix), 1
+    for codes, size in zip(index.codes, index.levshape, strict=True):
+        total *= len(pd.unique(codes[rows].astype(np.int64) * size + codes[matrix.indices]))
+    return total
+
+
 def _refuse_unit_major(matrix: sparse.csr_array, index: pd.MultiIndex) -> None:
     """Refuse a matrix that makes sense only when read as all periods of one unit, then the next."""
     (time_codes, unit_codes), (periods, units) = index.codes, index.levshape
@@ -159,10 +167,15 @@ def _refuse_unit_major(matrix: sparse.csr_array, index: pd.MultiIndex) -> None:
         return
     other = ordering.from_unit_major(matrix, time_codes, unit_codes)
     causal = ahead and not (ordering.link_lags(other, time_codes) < 0).any()
-    if causal or (
-        full
-        and ordering.factor(matrices.scale_rows(other), periods)
-        and not ordering.factor(matrices.scale_rows(matrix), periods)
+    simpler = ahead and 2 * _spread(other, index) < _spread(matrix, index)
+    if (
+        causal
+        or simpler
+        or (
+            full
+            and ordering.factor(matrices.scale_rows(other), periods)
+            and not ordering.factor(matrices.scale_rows(matrix), periods)
+        )
     ):
         raise StwmError(
             "The space-time matrix looks unit-major (all periods of the first unit, then the next "
