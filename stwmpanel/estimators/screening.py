@@ -34,3 +34,17 @@ def dependencies(factor: Array, norms: Array) -> dict[int, list[int]]:
         del kept[position]
         factor = triangle(np.delete(factor, position, axis=1))
     return found
+
+
+def spans_groups(X: Array, codes: Array) -> bool:
+    """Whether X, with a constant, holds a dummy for each of several groups."""
+    count = int(codes.max()) + 1
+    if not 1 < count <= X.shape[1] + 1:
+        return False
+    levels = X[np.unique(codes, return_index=True)[1]]
+    steady = [j for j in range(X.shape[1]) if np.array_equal(X[:, j], levels[codes, j])]
+    centred = levels[:, steady] - levels[0, steady]
+    centred = centred[:, centred.any(0)]
+    if centred.shape[1] < count - 1:
+        return False
+    return bool(np.linalg.matrix_rank(centred / np.abs(centred).max(0)) == count - 1)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from functools import partial
 from typing import Any, ClassVar, Self
 
+import numpy as np
 import pandas as pd
 
 from stwmpanel.arrays import Array
@@ -18,7 +19,8 @@ from stwmpanel.panel.design import Design, build_design, capture_scope
 from stwmpanel.progress import showing
 from stwmpanel.results.fit import SpatialResults
 from stwmpanel.results.setup import Setup
-from stwmpanel.weights.binding import as_spatial_weights, bind_weights
+from stwmpanel.weights.binding import bind_weights
+from stwmpanel.weights.layout import array_layout
 from stwmpanel.weights.spacetime import SpaceTimeWeights
 
 
@@ -34,8 +36,9 @@ class SpatialModel:
         A pandas object with a (unit, time) index may be in any order.
     exog : array or DataFrame, shape (N, k)
         The regressors. No constant is added.
-    W, time_weights, effects, durbin, standardize, kkp, dynamic
-        As in `from_formula`.
+    W, time_weights, effects, durbin, standardize, missing, kkp, dynamic
+        As in `from_formula`. An unlabelled N × N matrix beside plain arrays is the W of one
+        cross-section, unless the model needs a panel and the matrix is a Kronecker product.
     """
 
     _name: ClassVar[str]
@@ -51,15 +54,20 @@ class SpatialModel:
         effects: str = "none",
         durbin: Any = None,
         standardize: str | None = "auto",
+        missing: str = "raise",
         kkp: bool = False,
         dynamic: str | None = None,
     ) -> None:
         spec = specify(self._name, effects, kkp, dynamic, durbin)
-        W = as_spatial_weights(W)
+        keyed = any(getattr(getattr(x, "index", None), "nlevels", 1) > 1 for x in (endog, exog))
+        is_panel = not keyed and (spec.effects != "none" or spec.dynamic is not None)
+        W, units, periods = array_layout(W, np.size(endog) * is_panel)
         design = Design.from_arrays(
             endog,
             exog,
-            units=W.ids,
+            units=units,
+            periods=None if keyed else periods,
+            missing=missing,
             durbin=durbin if spec.durbin else False,
             response_lags=spec.response_lags,
         )
@@ -216,11 +224,11 @@ class SpatialModel:
         with showing(check_flag("progress", progress)):
             estimator, checked = prepare(setup, arguments | options)
             estimate = estimator(setup.problem)
-        for caution in estimate.cautions:
-            warn(caution)
         model = self if setup is self._setup else self._from_setup(setup)
         results = METHODS[checked.method].results(model, estimate, checked.arguments())
         results._progress = progress
+        for caution in results._cautions:
+            warn(caution)
         return results
 
     def to_pymc(self, priors: Any = None, errors: str = "normal") -> Any:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from stwmpanel.arrays import Array
-from stwmpanel.errors import StwmError, check_choice, check_count, few
+from stwmpanel.errors import StwmError, check_choice, check_count, few, warn
 from stwmpanel.estimators.covariance import KINDS, Covariance
 from stwmpanel.models.options import FitOptions
 from stwmpanel.models.outside import by_cell, on_rows
@@ -60,6 +60,11 @@ def read_covariance(setup: Setup, options: FitOptions) -> Covariance:
 
 def _clusters(design: Design, groups: Any) -> Array:
     if groups is None:
+        if design.panel.T < 2:
+            warn(
+                "The data are one cross-section, so each row is a cluster of its own. Pass "
+                "cov_kwds={'groups': ...}, use cov_type='robust', or give the rows their periods."
+            )
         return _enough(design.panel.unit_codes)
     if isinstance(groups, pd.DataFrame):
         if groups.shape[1] != 1:

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from stwmpanel.errors import StwmError, check_choice, few, warn
-from stwmpanel.estimators.screening import dependencies
 from stwmpanel.linalg.kronecker import KroneckerOperator
 from stwmpanel.models.options import check_flag
 from stwmpanel.panel.design import Design
@@ -49,7 +48,8 @@ def build_setup(
     _check_weights(setup)
     if repeated := [name for name, count in Counter(setup.param_names).items() if count > 1]:
         raise StwmError(f"Two parameters would be named {few(repeated)}. Rename that column.")
-    if design.lags_response and spec.effects in ("unit", "twoways", "random"):
+    by_unit = spec.effects in ("unit", "twoways", "random")
+    if design.lags_response and (by_unit or setup.dummies_for[0]):
         note = (
             "A lag of the response is biased beside unit effects, by an amount of order 1/T. "
             'Use sar or sdm with dynamic="time", which corrects this.'
@@ -106,11 +106,7 @@ def _check_weights(setup: Setup) -> None:
 
 def _screen(setup: Setup) -> Setup:
     problem, design, names = setup.problem, setup.design, setup.all_names
-    sizes = [problem.Z, *[problem.lagged_y[:, None]] * problem.lag, problem.y[:, None]]
-    norms = np.sqrt(np.concatenate([np.einsum("ij,ij->j", block, block) for block in sizes]))
-    if not np.isfinite(norms).all():
-        raise StwmError("Some values are too large to square. Rescale the variables.")
-    found = dependencies(problem.triangle, norms)
+    found = setup.dependent
     dropped = [j for j in found if j < problem.k]
     count = problem.k - len(dropped) + problem.lag + problem.error
     if problem.rank <= count:

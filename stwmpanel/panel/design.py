@@ -90,7 +90,11 @@ class Design:
     def _values(self, terms: list[Term], coding: Coding) -> dict[Factor, Values]:
         factors = (factor for term in terms for factor in term)
         values = coding.evaluate(factors, self.source, self.panel.rows)
-        refuse_absent(values, self.panel, "It needs a value on every row that the model uses.")
+        way_out = (
+            "It needs a value on every row that the model uses. Fill it in, or make it a column "
+            "of the data and leave out the rows that lack it."
+        )
+        refuse_absent(values, self.panel, way_out)
         return values
 
     def evaluate(self, terms: Any) -> tuple[Array, list[str]]:
@@ -204,6 +208,7 @@ class Design:
         units: Any,
         periods: Any = None,
         durbin: Any = False,
+        missing: str = "raise",
         response_lags: int = 0,
     ) -> Design:
         """A design from time-major arrays, or from pandas objects indexed by unit and period.
@@ -211,6 +216,7 @@ class Design:
         Rows of arrays follow `units` within each period. No constant is added, and by default a
         constant column is not lagged.
         """
+        check_choice("missing", missing, MISSING)
         frame, grid, names = frame_from_arrays(endog, exog, units, periods)
         source = Source(frame, grid, Scope())
         response, terms = Factor(frame.columns[0]), tuple((Factor(name),) for name in names)
@@ -219,7 +225,7 @@ class Design:
         lagged = durbin_terms(durbin, terms, response, source)
         units = None if units is None else pd.Index(units, tupleize_cols=False)
         periods = None if periods is None else grid.periods.labels
-        recipe = Recipe(response, terms, lagged, units, periods, "raise", False, response_lags)
+        recipe = Recipe(response, terms, lagged, units, periods, missing, False, response_lags)
         return _assemble(None, source, recipe, Coding())
 
     def to_state(self) -> dict[str, Any]:

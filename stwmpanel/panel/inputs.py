@@ -14,7 +14,7 @@ from stwmpanel.panel.frames import as_frame
 from stwmpanel.panel.index import PanelIndex, locate_rows
 from stwmpanel.panel.labels import as_labels, loose_key, match_labels
 
-_TIME_NAMES = {"time", "period", "year", "date", "quarter", "month", "t"}
+TIME_NAMES = {"time", "period", "year", "date", "quarter", "month", "t"}
 
 
 def _table(values: Any, what: str) -> tuple[pd.DataFrame, bool]:
@@ -81,7 +81,7 @@ def _level_keys(index: pd.MultiIndex, units: Any) -> list[pd.Index]:
     known = set() if units is None else {loose_key(label) for label in units}
     sets = [{loose_key(label) for label in level.unique()} for level in levels]
     evidence = [
-        (keys <= known, str(level.name).lower() not in _TIME_NAMES, keys == known)
+        (keys <= known, str(level.name).lower() not in TIME_NAMES, keys == known)
         for keys, level in zip(sets, levels, strict=True)
     ]
     return levels[::-1] if evidence[1] > evidence[0] else levels

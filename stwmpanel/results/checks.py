@@ -30,6 +30,7 @@ from stwmpanel.weights.general import is_whole
 EFFECTS = ("unit_effects", "time_effects", "twoway_effects")
 EXOGENEITY = ("hausman", "sargan", "redundancy")
 VARIANCES = ("breusch_pagan", "white")
+_SEARCH = ("logdet", "rho_bounds")
 _ENDOGENOUS = "It takes the regressors to be exogenous, and this fit has endogenous ones."
 
 
@@ -82,6 +83,15 @@ class Checks:
             return Likelihood(problem, problem.dummies).point()[0]
         return self.estimate if self.at_maximum else self._default
 
+    @cached_property
+    def _absorbed(self) -> Checks | None:
+        """The default fit with effects in place of dummies, whose scores are centred."""
+        setup = self.setup.absorbing()
+        if setup is None:
+            return None
+        options = {name: self.options[name] for name in _SEARCH if name in self.options}
+        return Checks(setup, Checks(setup, self.estimate, options)._default, options)
+
     def _assuming(self, outcomes: Outcomes, what: str = "i.i.d. errors") -> Outcomes:
         """Beside a robust covariance, spell out what the tests assume and it does not."""
         if not self.robust:
@@ -114,6 +124,8 @@ class Checks:
             return self._nested(quick)
         if self.endogenous:
             return {"lm_tests": _ENDOGENOUS}
+        if self._absorbed:
+            return self._assuming(self._absorbed.spatial(quick))
         problem, point = self.setup.problem, self._peak
         if not self.at_maximum and (problem.lag or problem.error) and self._default.at_bound:
             return {"lm_tests": "They need the likelihood's maximum, and that is at a bound."}
@@ -165,6 +177,8 @@ class Checks:
 
     def after(self, model: str) -> Outcomes:
         """The LM tests after fitting SAR, SEM or SLX to the data of this OLS fit."""
+        if self._absorbed:
+            return self._absorbed.after(model)
         problem, lags = self.setup.problem, self._missing_lags
         if model == "slx" and lags is not None:
             columns = np.hstack([problem.Z, lags])

@@ -11,7 +11,6 @@ from typing import Any, BinaryIO
 import pandas as pd
 
 from stwmpanel.errors import StwmError, check_count, check_number, few, require
-from stwmpanel.panel.formulas import expression
 from stwmpanel.results.fit import SpatialResults
 from stwmpanel.results.tables import Summary, Table, number
 
@@ -190,32 +189,23 @@ def _short(value: float, digits: int) -> str:
     )
 
 
-def _effects_kind(res: SpatialResults, fixed: bool, name: Any, count: int) -> str:
-    """Whether the units or periods, in the column `name`, have effects or dummies of their own."""
-    design = res._setup.design
-    dummies = any(
-        len(term) == 1
-        and expression(term[0]).variables == {name}
-        and design.coding.levels.get(term[0].text) is not None
-        and len(design.terms.get(term[0].text, ())) >= count - 1 > 0
-        for term in design.recipe.terms
-    )
-    return "fixed" if fixed else "dummies" if dummies else "no"
-
-
 def _facts(res: SpatialResults, shown: Mapping[str, str]) -> dict[str, str]:
     setup, problem = res._setup, res._setup.problem
-    panel, estimate = setup.design.panel, res._estimate
     criteria = {"Log-likelihood": res.llf, "AIC": res.aic, "BIC": res.bic}
-    by_unit = _effects_kind(res, problem.dummies.unit, panel.unit_name, panel.n)
+    by_unit, by_period = (
+        "fixed" if fixed else "dummies" if written else "no"
+        for fixed, written in zip(
+            (problem.dummies.unit, problem.dummies.time), setup.dummies_for, strict=True
+        )
+    )
     corrects = setup.spec.fixed and not math.isnan(res.llf)
     student = res._options.get("errors") == "t"
     return {
         "Response": shown.get(res.model.endog_names, res.model.endog_names),
         "Method": res.method.upper().replace("BAYES", "Bayes") + ", t errors" * student,
         "Unit effects": "random" if problem.random else by_unit,
-        "Time effects": _effects_kind(res, problem.dummies.time, panel.time_name, panel.T),
-        "Bias correction": ("yes" if estimate.bias_correction else "no") * corrects,
+        "Time effects": by_period,
+        "Bias correction": ("yes" if res._estimate.bias_correction else "no") * corrects,
         "Spatial weights": setup.weights.space_label * (setup.spec.name != "ols"),
         "Time weights": "" if setup.weights.static else setup.weights.time_label,
         "Standard errors": res.cov_type,
@@ -241,5 +231,5 @@ def _notes(named: dict[str, SpatialResults], levels: list[float]) -> list[str]:
         )
     for name, res in named.items():
         obstacle = res._obstacle("long" if res._setup.spec.dynamic else None)
-        notes += [f"{name}: {text}" for text in (*res._estimate.cautions, obstacle) if text]
+        notes += [f"{name}: {text}" for text in (*res._cautions, obstacle) if text]
     return notes

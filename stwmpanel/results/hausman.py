@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -106,7 +107,8 @@ def _check_fits(fixed: Any, random: Any) -> None:
         if fit._checks.robust or fit.method == "bayes":
             raise StwmError(
                 "Hausman's variance needs an efficient fit, which a robust covariance denies and "
-                'a posterior does not give. Fit both with cov_type="nonrobust", and not by "bayes".'
+                'a posterior does not give. Fit both by "ml", "ols" or "iv", with '
+                'cov_type="nonrobust".'
             )
         if fit._checks.biased or fit._setup.spec.dynamic or fit._setup.design.lags_response:
             raise StwmError(
@@ -140,6 +142,9 @@ def _check_pair(fixed: Diagnostics, random: Diagnostics, linear: bool) -> None:
 def _check_nesting(fixed: Diagnostics, random: Diagnostics, linear: bool) -> None:
     wide, narrow = fixed._setup.problem, random._setup.problem
     has = {*fixed._setup.all_names, *fixed._setup.param_names, "Intercept", *["lambda"] * linear}
+    left = np.linalg.norm(wide.dummies.demean(narrow.Z), axis=0)
+    absorbed = left <= 1e-10 * np.linalg.norm(narrow.Z, axis=0)
+    has |= set(compress(random._setup.names, absorbed))
     lacks = [name for name in random._setup.param_names if name not in has]
     kinds = {
         "unit effects": (narrow.dummies.unit and not wide.dummies.unit)

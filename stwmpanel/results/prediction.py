@@ -49,6 +49,8 @@ class Prediction(BaseResults):
         if data is not None:
             design = setup.design.replay(data)
             self._check_steps(design)
+            if setup.spec.lag or setup.spec.durbin:
+                design = self._without_dropped(design)
             panel = design.panel
             operator = operator if setup.spec.name in ("ols", "sem") else self._operator_for(panel)
             columns = setup.regressors(design, operator)
@@ -59,6 +61,16 @@ class Prediction(BaseResults):
         elif estimate.rho:
             mean = operator.solve(estimate.rho, mean)
         return panel.label(mean, "predicted")
+
+    def _without_dropped(self, new: Design) -> Design:
+        """On the cells of the fitted data, leave out those that lacked a response in the fit."""
+        fitted = self._setup.design
+        old, grid = fitted.source.grid, new.source.grid
+        same = old.units.equals(grid.units) and old.periods.labels.equals(grid.periods.labels)
+        if not (fitted.panel.dropped_rows and same and np.array_equal(old.cells, grid.cells)):
+            return new
+        used = grid.rows[np.isin(old.rows, fitted.panel.rows)]
+        return new.subset(np.isin(new.panel.rows, used))
 
     def _check_steps(self, new: Design) -> None:
         """Refuse periods in which "the period before" would not mean what it did in the fit."""
@@ -117,5 +129,5 @@ class Prediction(BaseResults):
                 return operator
         raise StwmError(
             f"Each prediction depends on the neighbours, so the new data need the {fitted.nobs:,} "
-            f"unit-period pairs of the fit, not {panel.nobs:,}. Predict for all, then select rows."
+            f"unit-period pairs of the fit, not {panel.nobs:,}. Give it just those."
         )

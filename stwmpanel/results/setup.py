@@ -9,9 +9,11 @@ from typing import Any
 import numpy as np
 
 from stwmpanel.arrays import Array
+from stwmpanel.errors import StwmError
 from stwmpanel.estimators.dynamic import Dynamics
 from stwmpanel.estimators.effects import Coefficients
 from stwmpanel.estimators.problem import Problem
+from stwmpanel.estimators.screening import dependencies, spans_groups
 from stwmpanel.linalg.dummies import Dummies
 from stwmpanel.linalg.operator import Operator
 from stwmpanel.panel.design import Design
@@ -120,6 +122,41 @@ class Setup:
             spec.effects == "random",
             spec.kkp,
         )
+
+    @cached_property
+    def dependent(self) -> dict[int, list[int]]:
+        """Those of the columns [Z, Ay, y] that earlier ones span, each with the ones it needs."""
+        problem = self.problem
+        blocks = [problem.Z, *[problem.lagged_y[:, None]] * problem.lag, problem.y[:, None]]
+        norms = np.sqrt(np.concatenate([np.einsum("ij,ij->j", block, block) for block in blocks]))
+        if not np.isfinite(norms).all():
+            raise StwmError("Some values are too large to square. Rescale the variables.")
+        return dependencies(problem.triangle, norms)
+
+    @cached_property
+    def dummies_for(self) -> tuple[bool, bool]:
+        """Whether regressors, and not `effects`, give each unit and each period its own level."""
+        X, dummies = self.design.X, self.problem.dummies
+        return (
+            not dummies.unit and spans_groups(X, dummies.unit_codes),
+            not dummies.time and spans_groups(X, dummies.time_codes),
+        )
+
+    @property
+    def effects_for_dummies(self) -> str:
+        """The fixed effects that would take the place of those regressors."""
+        (unit, time), spec = self.dummies_for, self.spec
+        unit = unit or spec.effects in ("unit", "twoways", "random")
+        return "unit" if not (time or self.problem.dummies.time) else "twoways" if unit else "time"
+
+    def absorbing(self) -> Setup | None:
+        """The same model with fixed effects in place of its dummies, if there is one."""
+        if self.problem.random or not any(self.dummies_for):
+            return None
+        whole = Setup(
+            replace(self.spec, effects=self.effects_for_dummies), self.design, self.weights
+        )
+        return replace(whole, dropped=tuple(j for j in whole.dependent if j < whole.problem.k))
 
     def with_response(self, y: Array, rebuild_time_weights: bool = True) -> Setup:
         """The same model for another response, as `Design.with_response` takes it."""

@@ -115,9 +115,21 @@ class Summaries(Propagation):
     def _closing_tables(self) -> list[Table]:
         return []
 
+    @property
+    def _cautions(self) -> list[str]:
+        """What `fit` warns about."""
+        setup, cautions = self._setup, list(self._estimate.cautions)
+        likelihood = self.method in ("ml", "qml", "bayes") and self._options["bias_correction"]
+        if likelihood and (setup.spec.lag or setup.spec.error) and any(setup.dummies_for):
+            cautions.append(
+                "The regressors hold a dummy for each "
+                f"{'unit' if setup.dummies_for[0] else 'period'}, which the bias correction does "
+                f'not cover. With effects="{setup.effects_for_dummies}" in their place, it does.'
+            )
+        return cautions
+
     def _notes(self) -> list[str]:
-        setup, panel = self._setup, self._setup.design.panel
-        notes = list(self._estimate.cautions)
+        setup, panel, notes = self._setup, self._setup.design.panel, self._cautions
         if obstacle := self._obstacle("long" if setup.spec.dynamic else None):
             notes.append(obstacle)
         elif setup.spec.dynamic:

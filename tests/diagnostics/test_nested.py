@@ -38,6 +38,7 @@ def test_wald_uses_the_fits_own_covariance(options):
     assert ("lr_sar" in tests.attrs["left_out"]) == bool(options)
 
 
+@pytest.mark.filterwarnings("ignore:The regressors hold a dummy")
 def test_common_factor_with_lags_that_other_columns_span():
     """Time dummies among the regressors span their own lags, as time effects do."""
     dummies = specify("sdm", "unit", sample(), formula="y ~ x1 + x2 + C(time)").fit()

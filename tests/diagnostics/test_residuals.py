@@ -88,7 +88,11 @@ def test_cd_keeps_its_size_with_gaps_and_common_regressors(unbalanced, formula):
 
 @pytest.mark.parametrize(
     ("effects", "formula", "reason"),
-    [("twoways", "y ~ x1", "Time effects"), ("unit", "y ~ x1 + C(time)", "absorb the period")],
+    [
+        ("twoways", "y ~ x1", "Time effects"),
+        ("unit", "y ~ x1 + C(time)", "Time effects"),
+        ("random", "y ~ x1 + C(time)", "absorb the period"),
+    ],
 )
 def test_cd_is_left_out_after_time_effects(effects, formula, reason):
     tests = specify("ols", effects, formula=formula).fit().spatial_diagnostics()

@@ -23,6 +23,7 @@ def test_absorbed_terms_are_dropped():
     assert "'size'" in res.summary().as_text()
 
 
+@pytest.mark.filterwarnings("ignore:The regressors hold a dummy")
 @pytest.mark.parametrize("time_weights", [None, "exponential"])
 def test_lagged_year_dummies_are_dropped(time_weights):
     formula = "y ~ x1 + C(time)"

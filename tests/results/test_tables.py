@@ -67,6 +67,7 @@ def test_stars(fits, stars, most):
     assert stp.summary_table(fits, stars=stars).to_frame().loc["rho"].iloc[2].count("*") == most
 
 
+@pytest.mark.filterwarnings("ignore:The regressors hold a dummy")
 def test_rows_tell_the_fits_apart(fits):
     def row(name, *fits):
         return list(stp.summary_table(fits).to_frame().loc[name])

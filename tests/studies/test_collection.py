@@ -68,15 +68,13 @@ def test_when_all_fail_that_is_an_error():
 
 
 @pytest.mark.parametrize("error", [TypeError, ValueError, KeyError])
-@pytest.mark.parametrize("target", ["ml.Likelihood", "screening.dependencies"])
+@pytest.mark.parametrize("target", ["estimators.ml.Likelihood", "results.setup.dependencies"])
 def test_programming_errors_are_not_swallowed(monkeypatch, target, error):
     def broken(*arguments):
         raise error("a bug")
 
     res = fit()
-    monkeypatch.setattr(
-        f"stwmpanel.{'estimators' if 'ml' in target else 'models'}.{target}", broken
-    )
+    monkeypatch.setattr(f"stwmpanel.{target}", broken)
     with pytest.raises(error, match="a bug") as caught:
         stp.rolling(res, 5)
     assert type(caught.value) is error
