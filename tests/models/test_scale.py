@@ -5,6 +5,7 @@ import tracemalloc
 import numpy as np
 import pytest
 from scipy import sparse
+from scipy.sparse.linalg import splu
 
 import stwmpanel as stp
 from stwmpanel.linalg import filtered, general, solve, traces
@@ -58,6 +59,26 @@ def test_methods_agree_with_exact(rho, monkeypatch):
 @pytest.mark.parametrize("links", [lattice(40), nearest(1000, 8)], ids=["rook", "nearest"])
 def test_methods_agree_with_exact_on_larger_maps(links, design, rho, monkeypatch):
     check_methods(links, 5, rho, monkeypatch, **design)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("rho", [-0.5, 0.5, 0.9, 0.99])
+@pytest.mark.parametrize("links", [lattice(100), nearest(10_000, 8)], ids=["rook", "nearest"])
+def test_the_largest_interpolated_map_is_at_the_exact_peak(links, rho):
+    data = draw_panel(W := by_row(links), np.eye(5), np.random.default_rng(0), rho, effects="unit")
+    res = stp.sar("y ~ x1 + x2", data, links, **KEYS, effects="unit").fit(progress=False)
+    assert res.logdet_method == "interpolated"
+    y, x1, x2 = (data[name].to_numpy().reshape(5, -1) for name in ("y", "x1", "x2"))
+    y, lag, *X = ((v - v.mean(0)).ravel() for v in (y, y @ W.T, x1, x2))
+
+    def profile(x):
+        squares = np.linalg.lstsq(np.column_stack(X), y - x * lag, rcond=None)[1][0]
+        factor = splu(sparse.csc_matrix(sparse.identity(10_000) - x * W))
+        return np.log(np.abs(factor.U.diagonal())).sum() - 10_000 / 2 * np.log(squares)
+
+    # A parabola through three exact values says how far away the peak is.
+    below, at, above = (profile(res.params["rho"] + step) for step in (-1e-4, 0, 1e-4))
+    assert abs(1e-4 * (above - below) / (2 * (2 * at - above - below))) < 1e-5
 
 
 @pytest.mark.slow

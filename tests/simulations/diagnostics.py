@@ -142,6 +142,23 @@ def iv_or_ml(world, model, y):
     return _hausman(world.fit(model, y, method="iv"), world.fit(model, y))
 
 
+def by_moments(world, model, y):
+    method = "gmm" if model == "sem" else "iv"
+    return _hausman(*(world.fit(model, y, kind, method=method) for kind in ("unit", "random")))
+
+
+def ols_or_sem(world, model, y):
+    return _hausman(world.fit("ols", y), world.fit(model, y))
+
+
+PAIRS = {
+    (iv_or_ml, "sar"): ", IV against ML",
+    (by_moments, "sar"): " by IV",
+    (by_moments, "sem"): " by GMM",
+    (ols_or_sem, "sem"): " against OLS",
+}
+
+
 @dataclass(frozen=True)
 class Case:
     """`tests` after a fit of `model`, with a truth under which they hold and one that they deny."""
@@ -218,6 +235,11 @@ CASES = [
         )
     ),
     Case(iv_or_ml, "sar", "stp.hausman", SAR, Truth(lam=0.9)),
+    *(
+        Case(by_moments, model, "stp.hausman", null, replace(null, correlated=1), POOLED)
+        for model, null in (("sar", replace(SAR, unit=1)), ("sem", replace(SEM, unit=1)))
+    ),
+    Case(ols_or_sem, "sem", "stp.hausman", SEM, replace(SLX, rho=STRONG)),
     Case(exogeneity, "sar", "hausman", SAR, replace(SAR, timing=None), TIMED),
     Case(exogeneity, "sar", "sargan", SAR, replace(SDM, timing=None), TIMED),
     Case(exogeneity, "sar", "redundancy", replace(SAR, timing=None), SDM, TIMED),
@@ -309,7 +331,7 @@ def _print_table(header, rows):
 def _case_rows(replications):
     for case in CASES:
         for test in case.tests.split():
-            after = case.model.upper() + {iv_or_ml: ", IV against ML"}.get(case.group, "")
+            after = case.model.upper() + PAIRS.get((case.group, case.model), "")
             row = [after, f"`{test}`", _words(case.null), _words(case.alternative)]
             for design in DESIGNS:
                 if design not in case.designs:
