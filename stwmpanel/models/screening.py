@@ -84,10 +84,12 @@ def _check_panel(spec: Specification, design: Design) -> None:
 def _check_dynamic(design: Design) -> None:
     if design.lags_response:
         raise StwmError("dynamic= adds the lag of the response itself. Take lag() of it out.")
-    if np.ptp(np.diff(design.source.grid.periods.elapsed("dynamic="))) > 1e-6:
+    periods = design.source.grid.periods
+    fitted = periods.labels.get_indexer(design.panel.periods.labels)
+    if np.ptp(np.diff(periods.elapsed("dynamic="))) > 1e-6 or (np.diff(fitted) > 1).any():
         raise StwmError(
-            "dynamic= needs evenly spaced periods. Fit a stretch without gaps, or number the "
-            "periods 1, 2, 3… to treat them as consecutive."
+            "dynamic= needs evenly spaced periods, none of them missing. Fit a stretch without "
+            "gaps, or number the periods 1, 2, 3… to treat them as consecutive."
         )
     if design.panel.T < 2:
         raise StwmError(

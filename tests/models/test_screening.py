@@ -69,6 +69,7 @@ def test_the_first_period_gives_only_its_response(terms):
     np.testing.assert_allclose(res.predict(data), res.predict())
 
 
+GAP = DATA.assign(x1=DATA["x1"].where(DATA["time"] != 2))
 HOLED = {"data": DATA.drop(7), "missing": "drop"}
 
 
@@ -94,6 +95,7 @@ HOLED = {"data": DATA.drop(7), "missing": "drop"}
         ({"name": "sac", **HOLED}, "unbalanced"),
         ({"effects": "random", **HOLED}, "unbalanced"),
         ({"dynamic": "time", **HOLED}, "unbalanced"),
+        ({"dynamic": "time", "data": GAP, "missing": "drop"}, "none of them missing"),
         ({"dynamic": True}, "space-time"),
         ({"dynamic": "time", "name": "sem"}, "sar and sdm"),
         ({"dynamic": "time", "effects": "random"}, "correlated"),
