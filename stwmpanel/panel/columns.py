@@ -17,8 +17,10 @@ _WRITTEN_NUMBER = re.compile(r"[(<>]?[-+−]?[$€£¥]?\s?[.,]?\d[\d,.'’\s]*(
 _WITH_UNIT = re.compile(
     rf"((usd|eur|gbp|cny|rmb)\s?)?{_WRITTEN_NUMBER.pattern}\(?([^\W\d_]{{1,8}}[.²/]?){{0,2}}\)?"
 )
-#: Whole numbers with a suffix, such as "1st" and "4G", are categories up to this many.
-_FEW = 20
+#: What tells an amount from a code such as "4G" or "12区": a fraction, or a word of size or money.
+_AMOUNT = re.compile(r"\d[.,]\d|\d\s?([万萬亿億千元]|([kmp]|[bm]n|km|kg|[bm]illion)$)|^[a-z]{3}")
+#: This many different numbers make a column numeric, however often a remark fills the rest.
+_FEW = 10
 _PLAIN_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?")
 
 
@@ -61,12 +63,12 @@ def refuse_numbers_as_text(column: pd.Series, name: str) -> None:
     if declared and not any(isinstance(x, str) and not x.isdigit() for x in counts.index):
         return
     texts = [str(value).strip().casefold() for value in counts.index]
-    measured = len(texts) > _FEW or any(re.search(r"\d[.,]\d", text) for text in texts)
-    pattern = _WITH_UNIT if measured else _WRITTEN_NUMBER
+    amounts = sum(bool(_WITH_UNIT.fullmatch(text) and _AMOUNT.search(text)) for text in texts)
+    pattern = _WITH_UNIT if 2 * amounts > len(texts) and not declared else _WRITTEN_NUMBER
     numeric = np.array([bool(pattern.fullmatch(text)) for text in texts], dtype=bool)
     marker = np.array([text.strip(".-–—…:*? ") in _MARKERS for text in texts], dtype=bool)
     rows, words = counts.to_numpy(), ~numeric & ~marker
-    few_numbers = rows[numeric].sum() < rows[words].sum() and numeric.sum() <= words.sum()
+    few_numbers = rows[numeric].sum() < rows[words].sum() and numeric.sum() < max(words.sum(), _FEW)
     if few_numbers or not numeric.any():
         return
     if declared and column.dtype.ordered:

@@ -25,7 +25,10 @@ def contiguity(gdf: Any, criterion: str, ids: Any) -> Labelled:
             "points, use from_knn or from_distance."
         )
     build = require("libpysal.graph", "geo").Graph.build_contiguity
-    graph = build(geometry.reset_index(drop=True), rook=criterion == "rook")
+    # A vertex that both polygons repeat would count as a shared edge.
+    graph = build(
+        geometry.reset_index(drop=True).remove_repeated_points(), rook=criterion == "rook"
+    )
     order = np.argsort(graph.unique_ids)
     return sparse.csr_array(graph.sparse)[order][:, order], labels
 

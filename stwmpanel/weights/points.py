@@ -33,6 +33,7 @@ _TIE = 1e-9
 #: Names of columns of degrees: lat, Latitude, cen_lat, INTPTLAT and so on.
 _LATITUDE = re.compile(r"(?<![a-z])lat|lat(?![a-z])|latitud|[纬緯]")
 _LONGITUDE = re.compile(r"(?<![a-z])(lon|lng)|(long?|lng)(?![a-z])|longitud|[经經経]")
+_AXIS = re.compile(r"(?<![a-z])[xyz](?![a-z])")
 
 
 def is_map(table: Any) -> bool:
@@ -98,10 +99,25 @@ def _map_coordinates(geometry: Any, metric: str) -> Array:
     return centres
 
 
+def _doubt_columns(names: list[str]) -> None:
+    """Warn if something else, such as an id, stands beside a pair of coordinates."""
+    others = [
+        name
+        for name in names
+        if not any(axis.search(name.lower()) for axis in (_LATITUDE, _LONGITUDE, _AXIS))
+    ]
+    if others and len(names) - len(others) >= 2:
+        warn(
+            f"Distances count {few(others)} as a coordinate too. If that is not meant, leave it "
+            "out, or name the column of labels with ids=."
+        )
+
+
 def _longitude_first(frame: pd.DataFrame, metric: str) -> Array:
     """The values of a frame, heeding what the names of two columns say about them."""
     values = as_floats(frame, "The coordinates")
     if values.shape[1] != 2:
+        _doubt_columns([str(name) for name in frame.columns])
         return values
     first, second = (str(name).strip().lower() for name in frame.columns)
     usual = _LONGITUDE.search(first) and _LATITUDE.search(second)
@@ -129,6 +145,9 @@ def _coordinates(coords: Any, ids: Any, metric: str) -> tuple[Array, pd.Index | 
     if is_map(coords):
         geometry, labels = shapes(coords, ids)
         return _map_coordinates(geometry, metric), labels
+    pairs = isinstance(coords, dict) and all(np.shape(xy) == (2,) for xy in coords.values())
+    if pairs and len(coords) > 2:
+        coords = pd.DataFrame.from_dict(coords, orient="index")
     if hasattr(coords, "columns") or isinstance(coords, pd.Series | dict):
         frame = as_frame(coords)
         labels = table_ids(frame, ids)

@@ -57,7 +57,7 @@ class SpatialWeights(Builders, Exports):
     """
 
     # Makes NumPy and pandas leave `number * W` to `__rmul__`.
-    __array_ufunc__ = None
+    __array_ufunc__, __pandas_priority__ = None, 5000
 
     def __init__(self, matrix: Any, ids: Any = None) -> None:
         known = matrix._islands_at().size if isinstance(matrix, SpatialWeights) else 0
@@ -259,9 +259,12 @@ class SpatialWeights(Builders, Exports):
             return self._derived(self._matrix.multiply(self._partner(other)))
         if not isinstance(other, numbers.Real):
             return NotImplemented
+        if other == 0:
+            # The end of a range of blends, a * W1 + (1 - a) * W2, whose islands are no news.
+            return self._trusted(sparse.csr_array(self._matrix.shape), self._labels)
         return self._derived(self._matrix * check_number("A multiple of W", other, 0))
 
-    __rmul__ = __mul__
+    __radd__, __rmul__ = __add__, __mul__
 
     def __truediv__(self, number: float) -> SpatialWeights:
         return self._derived(self._matrix / check_number("A divisor of W", number, 0))

@@ -366,12 +366,17 @@ def test_a_minus_sign_removes_what_is_there(data):
         design.column("y - x")
 
 
-def test_short_codes_with_digits_stay_categories(data):
-    coded = data.assign(x=["3G", "4G", "5G"] * 10)
-    assert build("y ~ x", coded).names[1:] == [
-        "x[T.4G]",
-        "x[T.5G]",
-    ]
+@pytest.mark.parametrize(
+    "codes",
+    [
+        ["3G", "4G", "5G"] * 10,
+        ["1975", "1980", "never", "never", "never"] * 6,
+        [f"{i}区" for i in range(30)],
+        pd.Categorical(["<1.5m", "1.5-3m", ">3m"] * 10),
+    ],
+)
+def test_codes_with_digits_stay_categories(data, codes):
+    assert len(build("y ~ x", data.assign(x=codes)).names) == len(set(codes))
 
 
 def test_a_unit_spelt_two_ways_is_not_dropped_as_incomplete(clean):

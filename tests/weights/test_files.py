@@ -367,3 +367,20 @@ def test_row_numbers_that_are_also_the_ids(read):
 def test_a_short_list_that_ends_like_a_matrix(read, header):
     W = read(header + "a,b,2\nb,a,2\nb,c,4\nc,b,4\n")
     check(W, [[0, 2, 0], [2, 0, 4], [0, 4, 0]], "abc")
+
+
+@pytest.mark.parametrize("ids", [[39001, 39003, 39005, 39007], [1, 2, 3, 4]])
+def test_pandas_numbers_the_side_without_labels(read, ids):
+    check(read(pd.DataFrame(MATRIX, index=ids).to_csv()), ids=ids)
+    check(read(pd.DataFrame(MATRIX, columns=ids).to_csv()), ids=ids)
+
+
+def test_ids_label_counted_columns(read):
+    check(read("m1,m2,m3,m4\n" + BARE, ids=list("abcd")))
+    names = ["m1", "m2", "m3", "m4"]
+    check(read("m1,m2,m3,m4\n" + BARE, ids=names[::-1]), ids=names)
+
+
+@pytest.mark.parametrize("header", ["from,to,weight", "county,nearest,count"])
+def test_one_link_each_with_small_whole_weights(read, header):
+    assert read(header + "\n1,2,3\n2,3,4\n3,4,2\n4,3,2\n5,4,3\n").to_dense()[4, 3] == 3

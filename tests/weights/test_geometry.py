@@ -184,3 +184,17 @@ def test_the_column_of_ids_is_no_coordinate():
         (table.set_index("code", drop=False), None),
     ]:
         assert_array_equal(SpatialWeights.from_knn(coords, 3, ids=ids).to_dense(), expected)
+
+
+def test_points_by_unit_and_a_stray_column():
+    points = {"a": (0, 0), "b": (0, 1), "c": (5, 7)}
+    assert SpatialWeights.from_knn(points, 1).to_frame().loc["c", "b"] == 1
+    table = pd.DataFrame(points, ["X", "Y"]).T.assign(code=[3, 1, 2])
+    with pytest.warns(StwmWarning, match="'code' as a coordinate"):
+        SpatialWeights.from_knn(table, 1)
+
+
+def test_a_repeated_corner_is_no_edge():
+    corners = [(0, 0), (1, 0), (1, 1), (1, 1), (0, 1)], [(1, 1), (1, 1), (2, 1), (2, 2), (1, 2)]
+    with pytest.warns(StwmWarning, match="2 islands"):
+        SpatialWeights.from_contiguity(gpd.GeoSeries(map(shapely.Polygon, corners)), "rook")

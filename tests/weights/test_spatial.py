@@ -265,3 +265,10 @@ def test_other_libraries_tables_keep_their_labels(library):
     for table in tables:
         for kind in (SpatialWeights, stp.TimeWeights):
             assert_array_equal(kind(table).to_frame().loc[frame.index, frame.columns], frame)
+
+
+def test_a_blend_may_give_one_part_no_share():
+    W = weights()
+    assert_array_equal((0 * W + 1 * W).to_dense(), W.to_dense())
+    with pytest.raises(StwmError, match="DataFrame"):
+        W.to_frame() + W

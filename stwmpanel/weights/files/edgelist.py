@@ -17,6 +17,7 @@ from stwmpanel.weights.matrices import Labelled
 _FOCAL = ("focal", "from", "source", "src", "origin", "orig", "i", "id", "unit")
 _NEIGHBOR = ("neighbor", "neighbour", "to", "target", "dst", "destination", "dest", "j", "nid")
 _WEIGHT = ("weight", "weights", "w", "wij", "value")
+_ROW_NUMBER = ("", "index", "unnamed0", "x", "n", "row", "oid", "fid", "object")
 _DISTANCE = re.compile(r"dist|^d$|^km$|^miles$")
 
 
@@ -47,6 +48,9 @@ def without_row_numbers(grid: Grid) -> Grid:
         return grid
     # Units with one link each count up too, but are then the ones that the links lead to.
     first, second, third = ({row[j] for row in body} for j in range(3))
+    name = _name(column[0])
+    if named_columns(grid.rows[0]) == (0, 1) or (second <= first and name not in _ROW_NUMBER):
+        return grid
     if len(second & third) / len(second | third) <= len(first & second) / len(first | second):
         return grid
     return replace(grid, rows=[row[1:] for row in grid.rows])

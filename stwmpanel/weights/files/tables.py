@@ -18,7 +18,7 @@ from stwmpanel.weights.files.cells import fail, is_counter, is_number, number, n
 from stwmpanel.weights.files.edgelist import named_columns, read_edges, without_row_numbers
 from stwmpanel.weights.files.grid import Grid
 from stwmpanel.weights.files.links import Options, as_weights, find, unique_labels
-from stwmpanel.weights.matrices import Labelled, relabel
+from stwmpanel.weights.matrices import Labelled, as_ids, relabel
 
 #: The header is looked for among this many rows.
 _TOP = 20
@@ -136,6 +136,8 @@ def _column_labels(grid: Grid, start: int) -> list[str] | None:
         return None
     if len(top) == 2 and not (is_number(body[0][1]) or _is_zero(body[0][1])):
         return None  # two rows of a list of links
+    if len(top) == len(body) and {top[0], side[0]} == {"0", "1"} and _numbered(top, side):
+        return None  # pandas numbered one side, and the other holds the ids 1…n
     exact = len(set(map(loose_key, top)) & set(map(loose_key, side)) - {""})
     # The first row and column of a symmetric matrix agree too, as labels do.
     if not corner and not any(body[0][1:2]) and any(number(label) % 1 > 0 for label in top):
@@ -191,7 +193,7 @@ def _in_same_order(header: list[str], body: Grid, cells: Array, order: Array) ->
     The wrong reading scrambles the matrix, which shows in its diagonal or its symmetry.
     """
     side = [row[0] for row in body.rows]
-    if not (is_counter(header) or (is_counter(side) and is_number(side[0]))):
+    if not (is_counter(header) or _numbered(side)):
         return False
     codes, distinct = pd.factorize(cells.ravel())
     links = ~np.array([_is_zero(cell) for cell in distinct])[codes].reshape(cells.shape)
@@ -221,14 +223,15 @@ def _partly_labelled(grid: Grid, options: Options) -> Labelled | None:
     grid = _header_alone(grid)
     for table, top, left in product((grid, _without_notes(grid)), (0, 1), (0, 1)):
         header, body = table.rows[0], _below(table, top)
-        if not _holds_matrix(body.rows, left):
+        headed = not header[0] and len(header) > 3 and _numbered(header[1:])
+        if not _holds_matrix(body.rows, left) or (headed and not top):
             continue
         n, ids = len(body.rows), None
         if left:
             if top and not is_counter(header[-n:]):
                 continue
             ids = unique_labels([row[0] for row in body.rows], body.lines)
-        elif top and not _is_default(header):
+        elif top and not _is_default(header, options):
             _check_widths(table, n)
             ids = unique_labels(header[:n], [table.lines[0]] * n)
         return _matrix(
@@ -242,11 +245,16 @@ def _header_alone(grid: Grid) -> Grid:
     header, *body = grid.rows
     n, side = len(body), [row[0] for row in body]
     labels = header[1:] if len(header) == n + 1 and header[0] in ("", "index") else header
-    if len(labels) != n or len(set(labels)) < n or is_counter(labels) or not _holds_matrix(body, 1):
+    if len(labels) != n or len(set(labels)) < n or not _holds_matrix(body, 1):
         return grid
-    if not (is_number(side[0]) and is_counter(side)):
+    if not _numbered(side) or (is_counter(labels) and (side[0], labels[0]) != ("0", "1")):
         return grid
     return replace(grid, rows=[labels, *(row[1:] for row in body)])
+
+
+def _numbered(*sides: list[str]) -> bool:
+    """Whether each runs 0, 1, 2… or 1, 2, 3…."""
+    return all(is_number(side[0]) and is_counter(side) for side in sides)
 
 
 def _holds_matrix(rows: list[list[str]], left: int) -> bool:
@@ -261,9 +269,12 @@ def _holds_matrix(rows: list[list[str]], left: int) -> bool:
     return all(2 * sum(is_number(x) or _is_zero(x) for x in edge) > n for edge in edges)
 
 
-def _is_default(header: list[str]) -> bool:
-    """Whether the names are those that R or Stata gives to columns that have none."""
-    return is_counter(header) and header[0] in ("V1", "v1", "var1", "X1", "c1", "col1")
+def _is_default(header: list[str], options: Options) -> bool:
+    """Whether the names only count the columns: as R or Stata does, or unlike the caller's ids."""
+    if not is_counter(header) or is_number(header[0]):
+        return False
+    foreign = options.ids is not None and (find(header, as_ids(options.ids)) < 0).all()
+    return bool(foreign) or header[0] in ("V1", "v1", "var1", "X1", "c1", "col1", "_1")
 
 
 def _is_zero(cell: str) -> bool:
