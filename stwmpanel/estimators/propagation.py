@@ -11,7 +11,7 @@ from numpy.polynomial import chebyshev
 
 from stwmpanel.arrays import Array
 from stwmpanel.estimators.effects import Multipliers
-from stwmpanel.linalg.breakdown import space_probes
+from stwmpanel.linalg.breakdown import space_probes, tolerance_for
 from stwmpanel.linalg.dummies import Dummies
 from stwmpanel.linalg.operator import Operator
 from stwmpanel.linalg.solve import solve
@@ -34,7 +34,7 @@ def split_multipliers(
     operator: Operator, rho: float, rows: Dummies, by: str, horizons: Array
 ) -> Multipliers:
     """The three `KINDS[by]` for each horizon, period or unit in turn."""
-    parts = operator.breakdown(rho, rows)
+    parts = operator.breakdown(rho, rows, tolerance_for(rows.n, by == "unit"))
     if by == "unit":
         sums = [
             _twice(operator, rho, np.ones(rows.size), side) @ rows.units for side in (False, True)
@@ -117,7 +117,7 @@ def dynamic_paths(
         own = _follow(*steps, np.sum, np.ones(space.n), tau, eta, count).real
     else:
         own = np.zeros(total.shape)
-        for block in space_probes(space):
+        for block in space_probes(space, rho, tolerance_for(space.n, False)):
             own += follow(partial(np.vdot, columns := block.columns()), columns)
     return np.stack([own, total - own, total], axis=-1) / space.n
 

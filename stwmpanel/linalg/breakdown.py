@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,7 +13,8 @@ from scipy import sparse
 
 from stwmpanel.arrays import Array
 from stwmpanel.linalg.dummies import Dummies
-from stwmpanel.linalg.probing import EXACT_UNITS, Probes, unit_probes
+from stwmpanel.linalg.probing import EXACT_UNITS, Probes, checked_probes, unit_probes
+from stwmpanel.linalg.solve import solve
 from stwmpanel.linalg.space import SpaceMatrix
 from stwmpanel.progress import track
 
@@ -34,16 +37,31 @@ class Breakdown:
     diagonal: Array
 
 
-def space_probes(space: SpaceMatrix) -> list[Probes]:
-    """The probes of W, in groups of a size that is easy on memory."""
-    probes = space.remember("probes", lambda: unit_probes(space.sparse))
+def tolerance_for(n: int, by_unit: bool) -> float:
+    """The error allowed in a unit's own multiplier. In a mean over the units, errors cancel."""
+    return 1e-3 if by_unit else 2e-4 * math.sqrt(n)
+
+
+def space_probes(space: SpaceMatrix, rho: float, tolerance: float) -> list[Probes]:
+    """Probes for (I − ρW)⁻¹, in groups of a size that is easy on memory."""
+
+    def probes_at(nearby: int) -> Probes:
+        return space.remember(("probes", nearby), lambda: unit_probes(space.sparse, nearby))
+
+    probes = checked_probes(probes_at, partial(solve, space, rho, tol=1e-7), tolerance)
     return probes.blocks(max(4, _BLOCK_ENTRIES // space.n))
 
 
-def by_solves(operator: Operator, rho: float, rows: Dummies) -> Breakdown:
+def by_solves(operator: Operator, rho: float, rows: Dummies, tolerance: float) -> Breakdown:
     """For any A: send each period's probes through it."""
     units = rows.only(unit=True)
-    probes = unit_probes(sparse.csr_array(units.units.T @ operator.lag_dummies(units)))
+    links = sparse.csr_array(units.units.T @ operator.lag_dummies(units))
+
+    def by_unit(columns: Array) -> Array:
+        image = operator.solve(rho, columns[rows.unit_codes], tol=1e-7)
+        return np.asarray(units.units.T @ image / rows.unit_counts[:, None])
+
+    probes = checked_probes(partial(unit_probes, links), by_unit, tolerance)
     own, total = np.zeros((2, 2, rows.T, rows.T))
     diagonal = np.zeros((2, rows.n))
     blocks = probes.blocks(max(4, _BLOCK_ENTRIES // rows.size))
@@ -63,7 +81,26 @@ def by_solves(operator: Operator, rho: float, rows: Dummies) -> Breakdown:
     return Breakdown(own, total, diagonal)
 
 
-def by_series(time: Array, space: SpaceMatrix, rho: float) -> Breakdown:
+def _power_diagonals(
+    space: SpaceMatrix, rho: float, count: int, tolerance: float
+) -> Iterator[tuple[int, Array]]:
+    """Pairs (k, part) whose parts add up to the diagonal of (reach·W)ᵏ⁺¹."""
+    if space.symmetrizer is not None and (space.is_small or space.is_dense):
+        values, vectors = np.linalg.eigh(space.symmetric_form().toarray())
+        vectors **= 2
+        yield from ((k, vectors @ (values * space.reach) ** (k + 1)) for k in range(count))
+        return
+    matrix = space.matrix * space.reach
+    # Probes that share columns are not exact anyway, so their series can stop sooner.
+    terms = count if space.n <= EXACT_UNITS else min(count, 2 + count // 2)
+    for block in track(space_probes(space, rho, tolerance), "Effects"):
+        image = block.columns()
+        for k in range(terms):
+            image = matrix @ image
+            yield k, block.read(image)
+
+
+def by_series(time: Array, space: SpaceMatrix, rho: float, tolerance: float) -> Breakdown:
     """For M ⊗ W and |ρ| below its reach: G = Σ ρᵏ⁻¹·Mᵏ ⊗ Wᵏ."""
     reach, size = space.reach, abs(rho) / space.reach
     count = 2 + (math.ceil(math.log(1e-14 * (1 - size)) / math.log(size)) if size else 0)
@@ -75,16 +112,10 @@ def by_series(time: Array, space: SpaceMatrix, rho: float) -> Breakdown:
     for k in range(count):
         power, ones = power @ time, matrix @ ones
         cycles[k], sums[k] = power.trace(), ones.sum()
-    diagonal, blocks = np.zeros((2, space.n)), space_probes(space)
-    # Probes that share columns are not exact anyway, so their series can stop sooner.
-    terms = count if space.n <= EXACT_UNITS else min(count, 2 + count // 2)
-    for block in track(blocks, "Effects"):
-        image = block.columns()
-        for k in range(terms):
-            image = matrix @ image
-            entries = block.read(image)
-            traces[k] += entries.sum()
-            diagonal += np.outer(weights[:, k] * cycles[k], entries)
+    diagonal = np.zeros((2, space.n))
+    for k, entries in _power_diagonals(space, rho, count, tolerance):
+        traces[k] += entries.sum()
+        diagonal += np.outer(weights[:, k] * cycles[k], entries)
     own, total = np.zeros((2, 2, *time.shape))
     power = np.eye(len(time))
     for k in range(count):

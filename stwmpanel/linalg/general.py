@@ -73,7 +73,7 @@ class GeneralOperator(Operator):
         for block in self._blocks:
             if block.row_sums.max() > radius * (1 + 1e-12):
                 radius = max(radius, block.spectral_radius)
-        return 1 / radius if radius else 10 / self._whole.row_sums.max()
+        return 1 / radius if radius else spectrum.acyclic_reach(self.matrix)
 
     def lower(self) -> float:
         return spectrum.lower_bound(min(b.smallest_real for b in self._blocks), self.reach)
@@ -95,7 +95,8 @@ class GeneralOperator(Operator):
 
     def _logdet(self, method: str, dummies: Dummies | None) -> Curve:
         one, count = np.ones(1), len(self._blocks)
-        terms = [(logdet_curve(b, method, count), one, one) for b in self._blocks if b.sparse.nnz]
+        cyclic = (block for block in self._blocks if block.spectral_radius)
+        terms = [(logdet_curve(block, method, count), one, one) for block in cyclic]
         if dummies:
             terms.append((self._removed(dummies), one, -one))
         return Combination(terms)

@@ -10,7 +10,7 @@ from scipy import linalg, sparse
 
 from stwmpanel.arrays import Array
 from stwmpanel.linalg import spectrum
-from stwmpanel.linalg.breakdown import Breakdown, by_series
+from stwmpanel.linalg.breakdown import Breakdown, by_series, by_solves
 from stwmpanel.linalg.curves import Combination, Curve, Eigenvalues, Interpolant
 from stwmpanel.linalg.dummies import Dummies
 from stwmpanel.linalg.expansion import cross_traces
@@ -155,10 +155,15 @@ class KroneckerOperator(Operator):
             parts.append(Interpolant(mean_slope, self.reach, self.lower, np.zeros_like, True))
         return Combination([(part, np.ones(1), np.ones(1)) for part in parts])
 
-    def breakdown(self, rho: float, rows: Dummies) -> Breakdown:
-        if abs(rho) > 0.98 * self.reach:
-            return super().breakdown(rho, rows)
-        return by_series(self.time, self.space, rho)
+    def breakdown(self, rho: float, rows: Dummies, tolerance: float) -> Breakdown:
+        if not self.static:
+            if abs(rho) > 0.98 * self.reach:
+                return by_solves(self, rho, rows, tolerance)
+            return by_series(self.time, self.space, rho, tolerance)
+        n, eye = self.space.n, np.eye(self.T)
+        period = Dummies(np.arange(n), np.zeros(n, dtype=np.intp), False, False)
+        one = by_solves(KroneckerOperator(np.eye(1), self.space), rho, period, tolerance)
+        return Breakdown(one.own * eye, one.total * eye, one.diagonal * self.T)
 
     @property
     def looks_ahead(self) -> bool:

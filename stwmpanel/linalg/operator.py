@@ -103,9 +103,9 @@ class Operator(ABC):
         """
         return None
 
-    def breakdown(self, rho: float, rows: Dummies) -> Breakdown:
-        """G and G² summed by the periods and units of `rows`."""
-        return by_solves(self, rho, rows)
+    def breakdown(self, rho: float, rows: Dummies, tolerance: float) -> Breakdown:
+        """G and G² summed by the periods and units of `rows`, with diagonals to `tolerance`."""
+        return by_solves(self, rho, rows, tolerance)
 
     @property
     @abstractmethod

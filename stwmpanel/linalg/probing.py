@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 
 from stwmpanel.arrays import Array
+from stwmpanel.errors import warn
 from stwmpanel.linalg.moments import signs
 
 #: Up to this many units each has a column to itself, and the diagonal is exact.
 EXACT_UNITS = 1500
-_NEARBY = 300
+#: And up to this many, if shared columns are not accurate enough.
+_MOST_EXACT = 6000
+_NEARBY, _SAMPLE = (300, 1200), 24
 _MOST_PAIRS = 2e7
 
 
@@ -49,15 +53,20 @@ class Probes:
         return np.asarray(image[np.arange(len(image)), self.colours[units]] * self.signs[units])
 
 
-def unit_probes(links: sparse.csr_array) -> Probes:
-    """Colour the units so that none shares a column with a near neighbour."""
+def unit_probes(links: sparse.csr_array, nearby: int = _NEARBY[0]) -> Probes:
+    """Colour the units so that none shares a column with the `nearby` or so closest to it."""
     n = links.shape[0]
     if n <= EXACT_UNITS or links.nnz > 0.08 * n**2:
         return Probes(np.arange(n), np.ones(n))
-    step = sparse.csr_array((links + links.T + sparse.identity(n)).astype(bool))
-    near, degree = step, np.diff(step.indptr)
-    for _ in range(30):
-        if near.nnz > min(_NEARBY * n, _MOST_PAIRS) / 1.5 or degree[near.indices].sum() > 2e8:
+    step = sparse.csr_array((links + links.T).astype(bool))
+    # A hub would put everyone near everyone, so it gets a column to itself and no links.
+    degree = np.diff(step.indptr)
+    hubs = degree > max(50, 10 * degree.mean())
+    others = sparse.diags(1.0 * ~hubs)
+    near = step = sparse.csr_array((others @ step @ others + sparse.identity(n)).astype(bool))
+    degree = np.diff(step.indptr)
+    for _ in range(nearby // 10):
+        if near.nnz > min(nearby * n, _MOST_PAIRS) / 1.5 or degree[near.indices].sum() > 2e8:
             break
         near = near @ step
     most = int(np.diff(near.indptr).max())
@@ -66,4 +75,36 @@ def unit_probes(links: sparse.csr_array) -> Probes:
         taken = np.zeros(most + 1, dtype=bool)
         taken[colours[near.indices[near.indptr[i] : near.indptr[i + 1]]]] = True
         colours[i] = taken.argmin()
+    colours[hubs] = colours.max() + 1 + np.arange(hubs.sum())
     return Probes(colours, signs(np.random.default_rng(0), n, 1)[:, 0])
+
+
+def checked_probes(
+    probes_at: Callable[[int], Probes], apply: Callable[[Array], Array], tolerance: float
+) -> Probes:
+    """The fewest columns that read the diagonal of `apply` within `tolerance`, or a warning.
+
+    `probes_at` gives the `unit_probes` for a number of nearby units.
+    """
+    for nearby in _NEARBY:
+        probes = probes_at(nearby)
+        n = len(probes.colours)
+        if probes.exact or _error(probes, apply) <= tolerance:
+            return probes
+        if nearby * n > _MOST_PAIRS:
+            break
+    if n <= _MOST_EXACT:
+        return Probes(np.arange(n), np.ones(n))
+    warn(
+        "Spillovers reach so far on this map that the split into a unit's own effect and that on "
+        "others is only approximate. The totals, and the effects without by=, are not affected."
+    )
+    return probes
+
+
+def _error(probes: Probes, apply: Callable[[Array], Array]) -> float:
+    """The root mean square of what a sample of units get from the others in their columns."""
+    sample = np.random.default_rng(0).choice(len(probes.colours), _SAMPLE, replace=False)
+    others = (probes.colours[:, None] == probes.colours[sample]) * probes.signs[:, None]
+    others[sample, np.arange(_SAMPLE)] = 0
+    return float(np.sqrt(np.mean(apply(others)[sample, np.arange(_SAMPLE)] ** 2)))

@@ -159,10 +159,11 @@ class SpaceMatrix:
             return spectrum.extreme_symmetric(self.symmetric_form(), largest=False)
         return spectrum.leftmost_real(self.sparse, self.spectral_radius)
 
-    @property
+    @cached_property
     def reach(self) -> float:
-        """1 / spectral radius. Links without a cycle have none, so get a wide finite range."""
-        return 1 / (self.spectral_radius or self.row_sums.max(initial=0) / 10 or 1e-12)
+        """1 / spectral radius, or a finite stand-in for links without a cycle."""
+        radius = self.spectral_radius
+        return 1 / radius if radius else spectrum.acyclic_reach(self.sparse)
 
     def lower(self) -> float:
         """Where the range of x, over which I − xW is invertible, ends below zero."""

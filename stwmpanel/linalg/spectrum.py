@@ -79,10 +79,24 @@ def extreme_symmetric(matrix: sparse.csr_array, largest: bool) -> float:
 
 
 def _nearest(matrix: sparse.csr_array, shift: float, count: int) -> Array:
-    start = _start(matrix.shape[0])
-    return np.asarray(
-        splinalg.eigs(matrix.tocsc(), count, sigma=shift, v0=start, return_eigenvectors=False)
-    )
+    options = {"v0": _start(matrix.shape[0]), "maxiter": 300, "return_eigenvectors": False}
+    return np.asarray(splinalg.eigs(matrix.tocsc(), count, sigma=shift, **options))
+
+
+def acyclic_reach(matrix: sparse.csr_array) -> float:
+    """For links without a cycle: the largest x at which no power of xW has a row sum past 10.
+
+    I − xW is then invertible for any x, but beyond this one its inverse soon overflows.
+    """
+    sums, level, log_reach = np.ones(matrix.shape[0]), 0.0, np.log(1e12)
+    for k in range(1, 201):
+        sums = matrix @ sums
+        if not (top := sums.max(initial=0)):
+            return float(np.exp(log_reach))
+        sums, level = sums / top, level + np.log(top)
+        log_reach = min(log_reach, (np.log(10) - level) / k)
+    # Longer paths can grow no faster than these.
+    return float(np.exp(min(log_reach, -level / k)))
 
 
 def perron_root(matrix: sparse.csr_array) -> float:
@@ -99,7 +113,20 @@ def perron_root(matrix: sparse.csr_array) -> float:
         image = matrix @ vector
         above = min(above, (image / vector).max())  # Collatz and Wielandt's bound
         vector = vector + image / above
-    return float(np.abs(_nearest(matrix, above * (1 + 1e-6), 1)[0]))
+    try:
+        return float(np.abs(_nearest(matrix, above * (1 + 1e-6), 1)[0]))
+    except splinalg.ArpackNoConvergence:
+        pass
+    # On a long cycle all eigenvalues are about as near. Inverse iteration tightens the bound.
+    identity = sparse.identity(len(vector), format="csc")
+    for _ in range(200):
+        shifted = sparse.csc_matrix(above * (1 + 1e-12) * identity - matrix)
+        vector = np.abs(splinalg.spsolve(shifted, vector))
+        vector = np.maximum(vector / vector.max(), 1e-250)
+        previous, above = above, min(above, (matrix @ vector / vector).max())
+        if previous - above <= 1e-13 * above:
+            break
+    return float(above)
 
 
 def leftmost_real(matrix: sparse.csr_array, radius: float) -> float:

@@ -156,7 +156,7 @@ def test_probes_on_a_large_map(general):
     operator = KroneckerOperator(M, space)
     if general:
         operator = GeneralOperator(sparse.csr_array(sparse.kron(M, W)), rows.time_codes)
-    parts = operator.breakdown(rho, rows)
+    parts = operator.breakdown(rho, rows, 1e-3)
     blocks = space.eigenvalues[:, None, None] * M
     np.testing.assert_allclose(
         parts.own[0], np.linalg.solve(np.eye(2) - rho * blocks, blocks).sum(0), rtol=1e-5
