@@ -63,7 +63,8 @@ def with_dense(data, links, model, **options):
     dense.effects(A, beta[0], beta[2], rho)
 
 
-def least(work, budget=3.0):
+def least(work, budget):
+    """The best of up to 30 runs. The budget gives slow cases several too, or ratios are unfair."""
     times = []
     while sum(times) < budget and len(times) < 30:
         start = time.process_time()
@@ -84,7 +85,7 @@ def measure(n, T, model, kind="rook", engine=ours, rho=0.5, absent=0.0, again=Fa
     if again:
         options["W"] = stp.SpatialWeights(links, range(n))
         ours(data, links, model, **options | {"time_weights": "moran"})
-    seconds = least(lambda: engine(data, links, model, **options), 1e-9 if again else 3)
+    seconds = least(lambda: engine(data, links, model, **options), 1e-9 if again else 10)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
     return seconds, peak, least(lambda: smf.ols(FORMULA, data).fit(), 1)
 
@@ -149,7 +150,7 @@ def variety():
         run("static", n, 10, "sem")
         run("random effects", n, 10, "sar", effects="random")
         run("static, ρ = 0.9", n, 10, "sar", rho=0.9)
-    run("random effects", 3025, 10, "sem", effects="random")
+        run("random effects", n, 10, "sem", effects="random")
     run("dense inverse distance", 3000, 10, "sar", kind="dense")
     run("exponential", 1_000_000, 5, "sdm", **timed)
 
