@@ -53,7 +53,9 @@ def plot_matrix(matrix: sparse.csr_array, ids: pd.Index, backend: str, ax: Axes 
             z=cells, x=names, y=names, zmin=0, hovertemplate=hover, hoverongaps=False
         )
         # Without both ends, plotly ignores zmin.
-        trace.update(zmax=np.nanmax(cells, initial=0), colorscale=style.SEQUENTIAL, colorbar_title=legend)
+        trace.update(
+            zmax=np.nanmax(cells, initial=0), colorscale=style.SEQUENTIAL, colorbar_title=legend
+        )
         figure = go.Figure(trace).update_layout(template="simple_white", width=860, height=800)
         figure.update_xaxes(title="neighbour", type="category", tickfont_size=9)
         return figure.update_yaxes(
