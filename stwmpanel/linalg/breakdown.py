@@ -9,7 +9,6 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy import sparse
 
 from stwmpanel.arrays import Array
 from stwmpanel.linalg.dummies import Dummies
@@ -42,26 +41,26 @@ def tolerance_for(n: int, by_unit: bool) -> float:
     return 1e-3 if by_unit else 2e-4 * math.sqrt(n)
 
 
+def kept_probes(space: SpaceMatrix, nearby: int) -> Probes:
+    """The `unit_probes` of W, found once."""
+    return space.remember(("probes", nearby), lambda: unit_probes(space.sparse, nearby))
+
+
 def space_probes(space: SpaceMatrix, rho: float, tolerance: float) -> list[Probes]:
     """Probes for (I − ρW)⁻¹, in groups of a size that is easy on memory."""
-
-    def probes_at(nearby: int) -> Probes:
-        return space.remember(("probes", nearby), lambda: unit_probes(space.sparse, nearby))
-
-    probes = checked_probes(probes_at, partial(solve, space, rho, tol=1e-7), tolerance)
+    inverse = partial(solve, space, rho, tol=1e-7)
+    probes = checked_probes(partial(kept_probes, space), inverse, tolerance)
     return probes.blocks(max(4, _BLOCK_ENTRIES // space.n))
 
 
 def by_solves(operator: Operator, rho: float, rows: Dummies, tolerance: float) -> Breakdown:
     """For any A: send each period's probes through it."""
-    units = rows.only(unit=True)
-    links = sparse.csr_array(units.units.T @ operator.lag_dummies(units))
 
     def by_unit(columns: Array) -> Array:
         image = operator.solve(rho, columns[rows.unit_codes], tol=1e-7)
-        return np.asarray(units.units.T @ image / rows.unit_counts[:, None])
+        return np.asarray(rows.units.T @ image / rows.unit_counts[:, None])
 
-    probes = checked_probes(partial(unit_probes, links), by_unit, tolerance)
+    probes = checked_probes(partial(operator.probes, rows), by_unit, tolerance)
     own, total = np.zeros((2, 2, rows.T, rows.T))
     diagonal = np.zeros((2, rows.n))
     blocks = probes.blocks(max(4, _BLOCK_ENTRIES // rows.size))
@@ -81,14 +80,19 @@ def by_solves(operator: Operator, rho: float, rows: Dummies, tolerance: float) -
     return Breakdown(own, total, diagonal)
 
 
+def _spectral_shares(space: SpaceMatrix) -> tuple[Array, Array]:
+    """The eigenvalues w, and S such that S·wᵏ is the diagonal of Wᵏ."""
+    values, vectors = np.linalg.eigh(space.symmetric_form().toarray())
+    return values, vectors**2
+
+
 def _power_diagonals(
     space: SpaceMatrix, rho: float, count: int, tolerance: float
 ) -> Iterator[tuple[int, Array]]:
     """Pairs (k, part) whose parts add up to the diagonal of (reach·W)ᵏ⁺¹."""
     if space.symmetrizer is not None and (space.is_small or space.is_dense):
-        values, vectors = np.linalg.eigh(space.symmetric_form().toarray())
-        vectors **= 2
-        yield from ((k, vectors @ (values * space.reach) ** (k + 1)) for k in range(count))
+        values, shares = space.remember("shares", lambda: _spectral_shares(space))
+        yield from ((k, shares @ (values * space.reach) ** (k + 1)) for k in range(count))
         return
     matrix = space.matrix * space.reach
     # Probes that share columns are not exact anyway, so their series can stop sooner.

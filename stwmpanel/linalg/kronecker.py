@@ -10,12 +10,13 @@ from scipy import linalg, sparse
 
 from stwmpanel.arrays import Array
 from stwmpanel.linalg import spectrum
-from stwmpanel.linalg.breakdown import Breakdown, by_series, by_solves
+from stwmpanel.linalg.breakdown import Breakdown, by_series, by_solves, kept_probes
 from stwmpanel.linalg.curves import Combination, Curve, Eigenvalues, Interpolant
 from stwmpanel.linalg.dummies import Dummies
 from stwmpanel.linalg.expansion import cross_traces
 from stwmpanel.linalg.logdet import choose_method, logdet_curve, projected_logdet
 from stwmpanel.linalg.operator import Operator
+from stwmpanel.linalg.probing import Probes
 from stwmpanel.linalg.solve import EXACT, factorize, solve
 from stwmpanel.linalg.space import SpaceMatrix
 
@@ -154,6 +155,9 @@ class KroneckerOperator(Operator):
         if centre:
             parts.append(Interpolant(mean_slope, self.reach, self.lower, np.zeros_like, True))
         return Combination([(part, np.ones(1), np.ones(1)) for part in parts])
+
+    def probes(self, rows: Dummies, nearby: int) -> Probes:
+        return kept_probes(self.space, nearby)
 
     def breakdown(self, rho: float, rows: Dummies, tolerance: float) -> Breakdown:
         if not self.static:

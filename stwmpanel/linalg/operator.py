@@ -12,6 +12,7 @@ from stwmpanel.arrays import Array
 from stwmpanel.linalg.breakdown import Breakdown, by_solves
 from stwmpanel.linalg.curves import Curve
 from stwmpanel.linalg.dummies import Dummies
+from stwmpanel.linalg.probing import Probes, unit_probes
 from stwmpanel.linalg.solve import EXACT
 
 
@@ -102,6 +103,11 @@ class Operator(ABC):
         multiplies unit means by `psi`.
         """
         return None
+
+    def probes(self, rows: Dummies, nearby: int) -> Probes:
+        """The `unit_probes` for the links that A has between the units of `rows`."""
+        links = rows.units.T @ self.lag_dummies(rows.only(unit=True))
+        return unit_probes(sparse.csr_array(links), nearby)
 
     def breakdown(self, rho: float, rows: Dummies, tolerance: float) -> Breakdown:
         """G and G² summed by the periods and units of `rows`, with diagonals to `tolerance`."""

@@ -53,7 +53,7 @@ class Probes:
         return np.asarray(image[np.arange(len(image)), self.colours[units]] * self.signs[units])
 
 
-def unit_probes(links: sparse.csr_array, nearby: int = _NEARBY[0]) -> Probes:
+def unit_probes(links: sparse.csr_array, nearby: int) -> Probes:
     """Colour the units so that none shares a column with the `nearby` or so closest to it."""
     n = links.shape[0]
     if n <= EXACT_UNITS or links.nnz > 0.08 * n**2:
