@@ -30,7 +30,6 @@ from stwmpanel.weights.general import is_whole
 EFFECTS = ("unit_effects", "time_effects", "twoway_effects")
 EXOGENEITY = ("hausman", "sargan", "redundancy")
 VARIANCES = ("breusch_pagan", "white")
-_SEARCH = ("logdet", "rho_bounds")
 _ENDOGENOUS = "It takes the regressors to be exogenous, and this fit has endogenous ones."
 
 
@@ -70,7 +69,10 @@ class Checks:
     @cached_property
     def _default(self) -> Estimate:
         """The default fit of the same model."""
-        setup, settings = self.setup, (True, self._logdet, self.options.get("rho_bounds"))
+        return self._fit(self.setup)
+
+    def _fit(self, setup: Setup) -> Estimate:
+        settings = (True, self._logdet, self.options.get("rho_bounds"))
         if setup.spec.dynamic:
             return fit_dynamic(setup.problem, setup.spec.dynamics, *settings)
         return fit_ml(setup.problem, *settings)
@@ -87,10 +89,7 @@ class Checks:
     def _absorbed(self) -> Checks | None:
         """The default fit with effects in place of dummies, whose scores are centred."""
         setup = self.setup.absorbing()
-        if setup is None:
-            return None
-        options = {name: self.options[name] for name in _SEARCH if name in self.options}
-        return Checks(setup, Checks(setup, self.estimate, options)._default, options)
+        return None if setup is None else replace(self, setup=setup, estimate=self._fit(setup))
 
     def _assuming(self, outcomes: Outcomes, what: str = "i.i.d. errors") -> Outcomes:
         """Beside a robust covariance, spell out what the tests assume and it does not."""
@@ -201,7 +200,7 @@ class Checks:
         return self._assuming(outcomes, "independent errors")
 
     def _static_only(self) -> str | None:
-        if self.setup.spec.dynamic or self.setup.design.lags_response:
+        if self.setup.has_lagged_response:
             return "A lag of the response is correlated with the demeaned errors, which biases it."
         return _ENDOGENOUS if self.endogenous else None
 

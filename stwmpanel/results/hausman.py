@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -17,6 +16,8 @@ from stwmpanel.estimators.equation import Equation, Instruments
 from stwmpanel.estimators.information import Information
 from stwmpanel.estimators.noise import Noise
 from stwmpanel.estimators.problem import Point
+from stwmpanel.estimators.screening import dependencies
+from stwmpanel.linalg.qr import triangle
 from stwmpanel.results.checks import same_matrix
 from stwmpanel.results.diagnostics import Diagnostics
 
@@ -110,7 +111,7 @@ def _check_fits(fixed: Any, random: Any) -> None:
                 'a posterior does not give. Fit both by "ml", "ols" or "iv", with '
                 'cov_type="nonrobust".'
             )
-        if fit._checks.biased or fit._setup.spec.dynamic or fit._setup.design.lags_response:
+        if fit._checks.biased or fit._setup.has_lagged_response:
             raise StwmError(
                 "Hausman's test needs consistent estimates and their usual variance. Fit both "
                 "without bias_correction=False and without dynamic= or other lags of the response."
@@ -142,9 +143,10 @@ def _check_pair(fixed: Diagnostics, random: Diagnostics, linear: bool) -> None:
 def _check_nesting(fixed: Diagnostics, random: Diagnostics, linear: bool) -> None:
     wide, narrow = fixed._setup.problem, random._setup.problem
     has = {*fixed._setup.all_names, *fixed._setup.param_names, "Intercept", *["lambda"] * linear}
-    left = np.linalg.norm(wide.dummies.demean(narrow.Z), axis=0)
-    absorbed = left <= 1e-10 * np.linalg.norm(narrow.Z, axis=0)
-    has |= set(compress(random._setup.names, absorbed))
+    if narrow.k:
+        factor = triangle(wide.dummies.demean(narrow.Z))
+        spanned = dependencies(factor, np.linalg.norm(narrow.Z, axis=0))
+        has |= {random._setup.names[j] for j, needed in spanned.items() if not needed}
     lacks = [name for name in random._setup.param_names if name not in has]
     kinds = {
         "unit effects": (narrow.dummies.unit and not wide.dummies.unit)

@@ -120,8 +120,7 @@ class HypothesisTests(BaseResults):
                 "The likelihood-ratio test assumes independent normal errors of equal variance, "
                 "whatever the fit's covariance allows for. Use wald_test to allow for the same."
             )
-        setup = self._setup
-        if large.dummies.unit and (setup.spec.dynamic or setup.design.lags_response):
+        if large.dummies.unit and self._setup.has_lagged_response:
             raise StwmError(
                 "Beside unit effects, the likelihood of a model with a lag of y is biased, and "
                 "this test rejects far too often. Use wald_test on a fit with dynamic=."

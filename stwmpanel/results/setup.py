@@ -103,6 +103,11 @@ class Setup:
     def param_names(self) -> list[str]:
         return self.names + ["rho"] * self.spec.lag + ["lambda"] * self.spec.error
 
+    @property
+    def has_lagged_response(self) -> bool:
+        """Whether an earlier y is a regressor, through dynamic= or through the formula."""
+        return bool(self.spec.dynamic) or self.design.lags_response
+
     def regressors(self, design: Design, operator: Operator) -> Array:
         """Z for any data."""
         columns = self.spec.columns(design, operator)

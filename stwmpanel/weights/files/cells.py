@@ -58,6 +58,11 @@ def is_counter(cells: list[str]) -> bool:
     return any(all(x == f"{stem}{i}" for i, x in enumerate(cells, first)) for first in (0, 1))
 
 
+def counts_up(*sides: list[str]) -> bool:
+    """Whether each runs 0, 1, 2… or 1, 2, 3…."""
+    return all(is_number(side[0]) and is_counter(side) for side in sides)
+
+
 def numbers(cells: Array, line_of: Callable[[int], int], decimal: str | None, usual: str) -> Array:
     """The non-negative numbers in a flat array of text, all under one decimal mark.
 

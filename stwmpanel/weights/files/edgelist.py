@@ -9,7 +9,7 @@ import numpy as np
 
 from stwmpanel.errors import few, warn
 from stwmpanel.panel.labels import loose_key
-from stwmpanel.weights.files.cells import fail, is_counter, is_number, numbers
+from stwmpanel.weights.files.cells import counts_up, fail, is_number, numbers
 from stwmpanel.weights.files.grid import Grid
 from stwmpanel.weights.files.links import Links, Options, ask_values
 from stwmpanel.weights.matrices import Labelled
@@ -44,7 +44,7 @@ def without_row_numbers(grid: Grid) -> Grid:
     if len(body) < 2 or min(map(len, grid.rows)) < 3 or len(grid.rows[0]) != len(body[0]):
         return grid
     column = [row[0] for row in grid.rows]
-    if not (is_number(column[1]) and (is_counter(column) or is_counter(column[1:]))):
+    if not (counts_up(column) or counts_up(column[1:])):
         return grid
     # Units with one link each count up too, but are then the ones that the links lead to.
     first, second, third = ({row[j] for row in body} for j in range(3))

@@ -14,7 +14,7 @@ from scipy import sparse
 from stwmpanel.arrays import Array
 from stwmpanel.errors import StwmError, few, warn
 from stwmpanel.panel.labels import loose_key
-from stwmpanel.weights.files.cells import fail, is_counter, is_number, number, numbers
+from stwmpanel.weights.files.cells import counts_up, fail, is_counter, is_number, number, numbers
 from stwmpanel.weights.files.edgelist import named_columns, read_edges, without_row_numbers
 from stwmpanel.weights.files.grid import Grid
 from stwmpanel.weights.files.links import Options, as_weights, find, unique_labels
@@ -136,7 +136,7 @@ def _column_labels(grid: Grid, start: int) -> list[str] | None:
         return None
     if len(top) == 2 and not (is_number(body[0][1]) or _is_zero(body[0][1])):
         return None  # two rows of a list of links
-    if len(top) == len(body) and {top[0], side[0]} == {"0", "1"} and _numbered(top, side):
+    if len(top) == len(body) and {top[0], side[0]} == {"0", "1"} and counts_up(top, side):
         return None  # pandas numbered one side, and the other holds the ids 1…n
     exact = len(set(map(loose_key, top)) & set(map(loose_key, side)) - {""})
     # The first row and column of a symmetric matrix agree too, as labels do.
@@ -193,7 +193,7 @@ def _in_same_order(header: list[str], body: Grid, cells: Array, order: Array) ->
     The wrong reading scrambles the matrix, which shows in its diagonal or its symmetry.
     """
     side = [row[0] for row in body.rows]
-    if not (is_counter(header) or _numbered(side)):
+    if not (is_counter(header) or counts_up(side)):
         return False
     codes, distinct = pd.factorize(cells.ravel())
     links = ~np.array([_is_zero(cell) for cell in distinct])[codes].reshape(cells.shape)
@@ -202,7 +202,7 @@ def _in_same_order(header: list[str], body: Grid, cells: Array, order: Array) ->
     )
     if links[:, order].diagonal().all():
         return False
-    if not is_counter(header) or is_number(header[0]):
+    if not is_counter(header) or counts_up(header):
         if by_label < as_written == 2:
             warn(
                 f"The {'columns' if is_counter(header) else 'rows'} of the matrix are numbered in "
@@ -223,7 +223,7 @@ def _partly_labelled(grid: Grid, options: Options) -> Labelled | None:
     grid = _header_alone(grid)
     for table, top, left in product((grid, _without_notes(grid)), (0, 1), (0, 1)):
         header, body = table.rows[0], _below(table, top)
-        headed = not header[0] and len(header) > 3 and _numbered(header[1:])
+        headed = not header[0] and len(header) > 3 and counts_up(header[1:])
         if not _holds_matrix(body.rows, left) or (headed and not top):
             continue
         n, ids = len(body.rows), None
@@ -247,14 +247,9 @@ def _header_alone(grid: Grid) -> Grid:
     labels = header[1:] if len(header) == n + 1 and header[0] in ("", "index") else header
     if len(labels) != n or len(set(labels)) < n or not _holds_matrix(body, 1):
         return grid
-    if not _numbered(side) or (is_counter(labels) and (side[0], labels[0]) != ("0", "1")):
+    if not counts_up(side) or (is_counter(labels) and (side[0], labels[0]) != ("0", "1")):
         return grid
     return replace(grid, rows=[labels, *(row[1:] for row in body)])
-
-
-def _numbered(*sides: list[str]) -> bool:
-    """Whether each runs 0, 1, 2… or 1, 2, 3…."""
-    return all(is_number(side[0]) and is_counter(side) for side in sides)
 
 
 def _holds_matrix(rows: list[list[str]], left: int) -> bool:
