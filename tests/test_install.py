@@ -39,6 +39,12 @@ def test_import_and_fit_load_no_optional_package():
     assert not OPTIONAL & set(modules.split())
 
 
+def test_import_alone_loads_no_polars_either():
+    """statsmodels loads polars where it is installed, so this holds only until the first model."""
+    modules = run(sys.executable, "-c", "import sys, stwmpanel; print(*sys.modules)", cwd=ROOT)
+    assert not {*OPTIONAL, "polars"} & set(modules.split())
+
+
 def test_a_missing_extra_names_the_command(monkeypatch, tmp_path):
     table = stp.summary_table(
         [stp.ols("CRIME ~ INC", *stp.datasets.columbus(), unit="POLYID").fit()]
