@@ -40,7 +40,16 @@ class GeneralOperator(Operator):
 
     @cached_property
     def _blocks(self) -> list[SpaceMatrix]:
-        return [SpaceMatrix(self.matrix[run, run]) for run in self._runs]
+        # No block can pass its largest row sum, which spares most of them an eigenvalue search.
+        blocks, radius = [], 0.0
+        for run in self._runs:
+            matrix = self.matrix[run, run]
+            most = float(matrix.sum(axis=1).max())
+            spared = most <= radius * (1 + 1e-12)
+            blocks.append(SpaceMatrix(matrix, min(most, radius) if spared else None))
+            if not spared:
+                radius = max(radius, blocks[-1].spectral_radius)
+        return blocks
 
     @cached_property
     def _links(self) -> dict[bool, list[sparse.csr_array]]:
@@ -68,11 +77,7 @@ class GeneralOperator(Operator):
 
     @cached_property
     def reach(self) -> float:
-        # No block can pass its largest row sum, which spares most of them an eigenvalue search.
-        radius = 0.0
-        for block in self._blocks:
-            if block.row_sums.max() > radius * (1 + 1e-12):
-                radius = max(radius, block.spectral_radius)
+        radius = max(block.spectral_radius for block in self._blocks)
         return 1 / radius if radius else spectrum.acyclic_reach(self.matrix)
 
     def lower(self) -> float:

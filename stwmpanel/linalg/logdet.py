@@ -11,8 +11,16 @@ from scipy import sparse
 
 from stwmpanel.arrays import Array
 from stwmpanel.linalg.curves import Curve, Eigenvalues, Exact, Interpolant, Spliced
-from stwmpanel.linalg.moments import ORDER, Series, inner, logdet_series, signs, trusted_range
-from stwmpanel.linalg.solve import factorize
+from stwmpanel.linalg.moments import (
+    ORDER,
+    Series,
+    inner,
+    logdet_series,
+    rough_series,
+    signs,
+    trusted_range,
+)
+from stwmpanel.linalg.solve import determinant
 from stwmpanel.linalg.space import SpaceMatrix
 
 METHODS = ("auto", "eigenvalue", "lu", "interpolated", "chebyshev")
@@ -37,23 +45,26 @@ def logdet_curve(space: SpaceMatrix, method: str, periods: int = 1) -> Curve:
     method = choose_method(space, method)
     if method != "chebyshev":
         return space.remember(("logdet", method), lambda: _build(space, method))
-    series, errors = _series(space)
+    series, errors = space.remember("series", lambda: logdet_series(space.local))
     limits = trusted_range(errors, space.reach, max(periods, 10))
     return Spliced(series, limits, logdet_curve(space, "interpolated"), _exact(space))
 
 
 def _exact(space: SpaceMatrix) -> Callable[[float], float]:
-    return space.remember("exact", lambda: cache(lambda x: factorize(space.local, x).logdet()))
-
-
-def _series(space: SpaceMatrix) -> tuple[Series, Array]:
-    return space.remember("series", lambda: logdet_series(space.local))
+    return space.remember("exact", lambda: cache(lambda x: determinant(space.local, x)))
 
 
 def _build(space: SpaceMatrix, method: str) -> Curve:
     if method == "eigenvalue":
         return Eigenvalues(space.eigenvalues)
-    rough = Eigenvalues(space.eigenvalues).rough if space.is_small else _series(space)[0].rough
+
+    @cache
+    def outline() -> Curve:
+        return Eigenvalues(space.eigenvalues) if space.is_small else rough_series(space.local)
+
+    def rough(x: Array) -> Array:
+        return outline().rough(x)
+
     if method == "lu":
         return Exact(_exact(space), space.reach, rough)
     return Interpolant(_exact(space), space.reach, space.lower, rough)

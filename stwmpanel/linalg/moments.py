@@ -76,17 +76,29 @@ class Series:
         return self(np.clip(x, -edge, edge))[0]
 
 
-def logdet_series(space: SpaceMatrix) -> tuple[Series, Array]:
-    """A seeded series for log|I − xW|, and its errors, from which `trusted_range` follows.
+def _moments(space: SpaceMatrix, probes: int, products: int) -> Array:
+    """A row of moments for each probe, exact as far as so many sparse `products` reach.
 
     Chebyshev polynomials need a real spectrum. Any other lies in a disc, whose Chebyshev
     polynomials are the plain powers.
     """
-    real, reach = space.symmetrizer is not None, space.reach
-    matrix = (space.symmetric_form() if real else space.sparse) * reach
-    samples = _sampled_moments(matrix.toarray() if space.is_dense else matrix, real)
-    exact = _exact_moments(matrix, real)
+    real = space.symmetrizer is not None
+    matrix = (space.symmetric_form() if real else space.sparse) * space.reach
+    samples = _sampled_moments(matrix.toarray() if space.is_dense else matrix, real, probes)
+    exact = _exact_moments(matrix, real, products)
     samples[:, : len(exact)] = exact
+    return samples
+
+
+def rough_series(space: SpaceMatrix) -> Series:
+    """A quick series for log|I − xW|, good enough to show where a likelihood has its peaks."""
+    return Series(_moments(space, 8, 2).mean(0), space.reach, space.symmetrizer is not None)
+
+
+def logdet_series(space: SpaceMatrix) -> tuple[Series, Array]:
+    """A seeded series for log|I − xW|, and its errors, from which `trusted_range` follows."""
+    real, reach = space.symmetrizer is not None, space.reach
+    samples = _moments(space, _PROBES, 4)
     series = Series(samples.mean(0), reach, real)
 
     rates = _SIZES / (1 + np.sqrt(1 - _SIZES**2)) if real else _SIZES
@@ -108,9 +120,9 @@ def trusted_range(errors: Array, reach: float, periods: int) -> tuple[float, flo
     return -float(below), float(above)
 
 
-def _exact_moments(matrix: sparse.csr_array, chebyshev: bool) -> Array:
+def _exact_moments(matrix: sparse.csr_array, chebyshev: bool, products: int) -> Array:
     n = matrix.shape[0]
-    powers = sparse_powers(matrix, 4, chebyshev)
+    powers = sparse_powers(matrix, products, chebyshev)
     moments = [float(n), float(matrix.diagonal().sum())]
     for k, power in enumerate(powers):
         flipped = power if chebyshev else power.T.tocsr()
@@ -120,13 +132,13 @@ def _exact_moments(matrix: sparse.csr_array, chebyshev: bool) -> Array:
     return np.array(moments)
 
 
-def _sampled_moments(matrix: Any, chebyshev: bool) -> Array:
+def _sampled_moments(matrix: Any, chebyshev: bool, count: int) -> Array:
     """One row z′pₖ(W)z, k = 0…ORDER, for each probe z."""
     n = matrix.shape[0]
-    width = _PROBES if n <= 20_000 else 8
+    width = count if n <= 20_000 else 8
     generator = np.random.default_rng(0)
-    samples = np.empty((_PROBES, ORDER + 1))
-    for start in track(range(0, _PROBES, width), "Moments of W"):
+    samples = np.empty((count, ORDER + 1))
+    for start in track(range(0, count, width), "Moments of W"):
         rows = samples[start : start + width]
         probes = signs(generator, n, width)
         previous, current = probes, matrix @ probes

@@ -22,22 +22,29 @@ class Factor:
     """The LU factorisation of a dense or sparse square matrix.
 
     Pass ``pivot=False`` for a positive definite or diagonally dominant one, which keeps the
-    sparse factors thin.
+    sparse factors thin, and `ordered` if its rows already stand in the order of elimination.
     """
 
-    def __init__(self, matrix: Any, pivot: bool = False) -> None:
+    def __init__(self, matrix: Any, pivot: bool = False, ordered: bool = False) -> None:
         self._dense = not sparse.issparse(matrix)
         if self._dense:
             self._lu = linalg.lu_factor(matrix, check_finite=False)
         else:
             self._lu = splu(
                 sparse.csc_matrix(matrix),
-                permc_spec="MMD_AT_PLUS_A",
+                permc_spec="NATURAL" if ordered else "MMD_AT_PLUS_A",
+                relax=1,  # a map's factors are too thin to gain from SuperLU's wider blocks
+                panel_size=4,
                 diag_pivot_thresh=0.1 if pivot else 0.0,
                 options={"SymmetricMode": True},
             )
         self._real = not np.iscomplexobj(matrix)
         self.entries: int = matrix.size if self._dense else self._lu.nnz
+
+    @property
+    def order(self) -> Array:
+        """The order in which a sparse matrix's columns were eliminated."""
+        return np.argsort(self._lu.perm_c)
 
     def logdet(self) -> float:
         """log |determinant|."""
@@ -56,6 +63,29 @@ def factorize(space: SpaceMatrix, x: complex) -> Factor:
     """Factorise I − xW."""
     identity = np.eye(space.n) if space.is_dense else sparse.identity(space.n, format="csr")
     return Factor(identity - x * space.matrix, pivot=abs(x) >= space.reach)
+
+
+def determinant(space: SpaceMatrix, x: float) -> float:
+    """log|I − xW|. The order of elimination depends on the links alone, so it is found once."""
+    if x == 0:
+        return 0.0
+    if space.is_dense:
+        return factorize(space, x).logdet()
+    template, diagonal = space.remember("elimination", lambda: _in_elimination_order(space))
+    matrix = template * -x
+    matrix.data[diagonal] += 1
+    return Factor(matrix, pivot=abs(x) >= space.reach, ordered=True).logdet()
+
+
+def _in_elimination_order(space: SpaceMatrix) -> tuple[sparse.csc_matrix, Array]:
+    """W in that order with its whole diagonal stored, and where that is."""
+    order = factorize(space, space.reach / 2).order
+    matrix = sparse.csc_matrix((space.sparse + sparse.identity(space.n))[order][:, order])
+    matrix.sort_indices()
+    columns = np.repeat(np.arange(space.n), np.diff(matrix.indptr))
+    diagonal = np.flatnonzero(matrix.indices == columns)
+    matrix.data[diagonal] = space.sparse.diagonal()[order]
+    return matrix, diagonal
 
 
 def solve(

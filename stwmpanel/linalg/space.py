@@ -24,16 +24,21 @@ Value = TypeVar("Value")
 
 
 class SpaceMatrix:
-    """W as the numerics see it. Whatever is cached depends on W alone, never on past use."""
+    """W as the numerics see it. Whatever is cached depends on W alone, never on past use.
 
-    def __init__(self, matrix: sparse.csr_array) -> None:
+    `radius` is a bound that stands in for the spectral radius, for callers who keep x below
+    1 / `radius` and so can spare the search for an eigenvalue.
+    """
+
+    def __init__(self, matrix: sparse.csr_array, radius: float | None = None) -> None:
         self.sparse = sparse.csr_array(matrix, dtype=float)
         self.n: int = self.sparse.shape[0]
         self.is_dense: bool = self.n <= 100 or self.sparse.nnz > 0.08 * self.n**2
+        self._radius = radius
         self._memo: dict[Hashable, Any] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return SpaceMatrix, (self.sparse,)
+        return SpaceMatrix, (self.sparse, self._radius)
 
     def remember(self, key: Hashable, build: Callable[[], Value]) -> Value:
         """Return `build()`, computed the first time that `key` is asked for."""
@@ -146,6 +151,8 @@ class SpaceMatrix:
             return common
         if self.is_small:
             return float(np.abs(self.eigenvalues).max())
+        if self._radius is not None:
+            return self._radius
         if self.symmetrizer is not None:
             return spectrum.extreme_symmetric(self.symmetric_form(), largest=True)
         return spectrum.perron_root(self.sparse)

@@ -10,6 +10,7 @@ from stwmpanel.linalg.dummies import Dummies
 from stwmpanel.linalg.general import GeneralOperator
 from stwmpanel.linalg.kronecker import KroneckerOperator
 from stwmpanel.linalg.logdet import choose_method, logdet_curve
+from stwmpanel.linalg.solve import determinant
 from stwmpanel.linalg.space import SpaceMatrix
 from tests import dense
 from tests.designs import by_row, decay, lattice, nearest
@@ -134,3 +135,24 @@ def test_sampled_traces(monkeypatch):
     assert found.covariance[0, 0] == pytest.approx(
         np.sum(G * (G + G.T)), rel=3 * traces.RELATIVE_ERROR
     )
+
+
+@pytest.mark.parametrize("method", ["lu", "interpolated", "chebyshev"])
+def test_blocks_that_only_bound_their_radius(method, large):
+    """Later periods have smaller row sums than the first one's radius; one has no cycle."""
+    W = weights("uneven") / 2
+    blocks = [weights("nearest"), W, sparse.triu(W), weights("binary") / 4]
+    A = sparse.csr_array(sparse.block_diag(blocks))
+    operator = GeneralOperator(A, np.repeat(np.arange(4), 144))
+    assert operator.reach == pytest.approx(1)
+    points, A = np.array([0.97 * operator.lower(), -0.5, 0.5, 0.99]), A.toarray()
+    expected = [np.linalg.slogdet(np.eye(len(A)) - x * A)[1] for x in points]
+    tolerance = 0.01 if method == "chebyshev" else 1e-5
+    np.testing.assert_allclose(operator.logdet(method)(points)[0], expected, atol=tolerance)
+
+
+def test_determinant_with_self_links():
+    W = sparse.csr_array(weights("nearest") + sparse.diags(np.arange(144) % 3 / 4))
+    for x in (-0.9, 0.3):
+        expected = np.linalg.slogdet(np.eye(144) - x * W.toarray())[1]
+        assert determinant(SpaceMatrix(W), x) == pytest.approx(expected, abs=1e-11)
