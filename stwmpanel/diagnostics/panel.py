@@ -127,3 +127,14 @@ def contrast(gap: Array, larger: Array, smaller: Array, floor: float = 0.0) -> C
     kept = ratios > max(_ROUNDING, floor * ratios.max())
     statistic = (((gap * root) @ vectors[:, kept]) ** 2 / ratios[kept]).sum()
     return Contrast(float(statistic), int(kept.sum()), ratios)
+
+
+def with_few_units(outcome: Outcome, n: int, k: int) -> Outcome:
+    """Hausman's test in F form, for a variance that is the mean square of n residual unit means.
+
+    The k coefficients have taken their share of those means, and what is left is noisy.
+    """
+    df_resid = max(n - k, 1)
+    statistic = outcome.statistic * df_resid / n
+    pvalue = special.fdtrc(outcome.df, df_resid, statistic / outcome.df)
+    return replace(outcome, statistic=statistic, pvalue=float(pvalue))

@@ -9,7 +9,7 @@ import pandas as pd
 
 from stwmpanel.arrays import Array
 from stwmpanel.diagnostics.outcomes import as_frame, chi_squared
-from stwmpanel.diagnostics.panel import contrast
+from stwmpanel.diagnostics.panel import contrast, with_few_units
 from stwmpanel.errors import StwmError, few, warn
 from stwmpanel.estimators.decorrelation import decorrelation
 from stwmpanel.estimators.equation import Equation, Instruments
@@ -96,7 +96,11 @@ def hausman(fixed: Diagnostics, random: Diagnostics) -> pd.DataFrame:
             "eigenvalues negative, so the second fit is not the more efficient throughout. The "
             "statistic uses the positive directions only, and may mislead."
         )
-    frame = as_frame({"hausman": chi_squared(found.statistic, found.rank, null)})
+    outcome = chi_squared(found.statistic, found.rank, null)
+    problem = random._setup.problem
+    if linear and fixed._setup.problem.dummies.unit and problem.random and problem.error:
+        outcome = with_few_units(outcome, problem.dummies.n, problem.k)
+    frame = as_frame({"hausman": outcome})
     frame.attrs["eigenvalues"] = found.ratios.tolist()
     return frame
 

@@ -190,8 +190,13 @@ def test_hausman_for_linear_fits_equals_dense(first, second):
         maps.append(np.linalg.solve(fitted.T @ R @ X, fitted.T @ R)[-len(names) :])
     P = maps[0] - maps[1]
     expected = P @ m.y @ np.linalg.solve(res.sigma2 * P @ omega @ P.T, P @ m.y)
-    row = stp.hausman(*fits).loc["hausman"]
-    assert (row["statistic"], row["df"]) == pytest.approx((expected, len(names)))
+    pvalue = stats.chi2.sf(expected, len(names))
+    if second[:2] == ("sem", "random"):
+        n, k = D.shape[1], m.Z.shape[1]
+        expected *= (n - k) / n
+        pvalue = stats.f.sf(expected / len(names), len(names), n - k)
+    row = stp.hausman(*fits).loc["hausman", ["statistic", "df", "pvalue"]]
+    assert tuple(row) == pytest.approx((expected, len(names), pvalue))
 
 
 def test_hausman_takes_results():
