@@ -159,14 +159,15 @@ def plot_autocorrelation(
         )
     ax = get_axes(ax)
     x, y = style.period_axis(ax, table.index), table[statistic].to_numpy()
-    pvalues = table.get(f"{statistic}_pvalue_perm", table.get(f"{statistic}_pvalue"))
+    permuted = f"{statistic}_pvalue_perm"
+    pvalues = table.get(permuted, table.get(f"{statistic}_pvalue"))
     colour = PALETTE[len(ax.lines) % len(PALETTE)]
     ax.plot(x, y, color=colour, marker="o" if pvalues is None else None)
     if pvalues is not None:
         low = pvalues.to_numpy() < alpha
         for which, face, sign in ((low, colour, "<"), (~low, "white", "≥")):
             if which.any():
-                label = f"p {sign} {alpha:g}"
+                label = f"p {sign} {alpha:g}" + " by permutation" * (permuted in table)
                 ax.scatter(x[which], y[which], c=face, edgecolors=colour, zorder=3, label=label)
         ax.legend()
     ax.set(ylabel=TITLES[statistic], title="Spatial autocorrelation over time")

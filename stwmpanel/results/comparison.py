@@ -92,6 +92,7 @@ def summary_table(
     ['(1) OLS', '(2) SAR']
     """
     named, digits = _named(fits), check_count("digits", digits)
+    _check_names(list(named.values()))
     levels, results = _levels(stars), list(named.values())
     shown = _shown_names(results, labels or {})
     blocks = {"": [_coefficients(res) for res in results]}
@@ -138,6 +139,16 @@ def _named(fits: Any) -> dict[str, SpatialResults]:
     return named
 
 
+def _check_names(results: list[SpatialResults]) -> None:
+    columns = {name for res in results for name in res._setup.design.names}
+    own = {name for res in results for name in {*res.params.index} - {*res._setup.design.names}}
+    if shared := sorted(columns & own):
+        raise StwmError(
+            f"{few(shared)} is a regressor in one fit and a spatial parameter in another, so they "
+            "cannot share a row. Rename that column."
+        )
+
+
 def _shown_names(results: list[SpatialResults], labels: Mapping[str, str]) -> dict[str, str]:
     known = {
         name
@@ -150,9 +161,9 @@ def _shown_names(results: list[SpatialResults], labels: Mapping[str, str]) -> di
 
 
 def _coefficients(res: SpatialResults) -> Entries:
-    return dict(
-        zip(res.params.index, zip(res.params, res.bse, res.pvalues, strict=True), strict=True)
-    )
+    """At a bound the tests do not hold, so there are no stars."""
+    pvalues = res.pvalues * (math.nan if res._estimate.at_bound else 1)
+    return dict(zip(res.params.index, zip(res.params, res.bse, pvalues, strict=True), strict=True))
 
 
 def _effects(res: SpatialResults) -> dict[str, Entries]:
@@ -163,6 +174,7 @@ def _effects(res: SpatialResults) -> dict[str, Entries]:
         frame = res._effects_frame(run, 0.05)[["estimate", "std_err", "pvalue"]]
         for (variable, kind), estimate, error, pvalue in frame.itertuples(name=None):
             title = (f"{run}-run " if run else "") + f"{kind} effects"
+            pvalue = math.nan if res._estimate.at_bound else pvalue
             blocks.setdefault(title.capitalize(), {})[variable] = estimate, error, pvalue
     return blocks
 
@@ -178,6 +190,8 @@ def _cells(entry: tuple[float, float, float] | None, digits: int, levels: list[f
     if entry is None:
         return ["", ""]
     estimate, error, pvalue = entry
+    if math.isnan(estimate):
+        return ["n/a", ""]
     marks = "*" * sum(pvalue < level for level in levels)
     return [_short(estimate, digits) + marks, f"({_short(error, digits)})"]
 
@@ -229,6 +243,8 @@ def _notes(named: dict[str, SpatialResults], levels: list[float]) -> list[str]:
             "Likelihoods, AIC and BIC compare only fits with the same response, rows, fixed "
             "effects and bias correction."
         )
+    if built := [name for name, res in named.items() if res._setup.weights.from_response]:
+        notes.append(f"{', '.join(built)}: The time weights were computed from the response.")
     for name, res in named.items():
         obstacle = res._obstacle("long" if res._setup.spec.dynamic else None)
         notes += [f"{name}: {text}" for text in (*res._cautions, obstacle) if text]

@@ -151,3 +151,23 @@ def test_refusals(fits, tmp_path):
     ]:
         with pytest.raises(stp.StwmError, match=message):
             call()
+
+
+def test_a_fit_at_its_bound_earns_no_stars():
+    with pytest.warns(stp.StwmWarning):
+        table = stp.summary_table([munnell("sdm", effects="unit", time_weights="moran").fit()])
+    cells = table.to_frame().iloc[:, 0]
+    assert not cells.str.contains(r"\*|nan").any()
+    assert (cells == "n/a").sum() == 12
+    assert "computed from the response" in " ".join(table.notes)
+
+
+def test_a_regressor_cannot_share_a_row_with_lambda():
+    data, W = dataset("columbus")
+    data = data.rename(columns={"INC": "lambda"})
+    fits = [
+        stp.sar("CRIME ~ `lambda`", data, W, unit="POLYID").fit(),
+        stp.sem("CRIME ~ HOVAL", data, W, unit="POLYID").fit(),
+    ]
+    with pytest.raises(stp.StwmError, match="'lambda' is a regressor in one fit"):
+        stp.summary_table(fits)
