@@ -24,7 +24,12 @@ _YEAR_PARTS = [
     re.compile(rf"(?P<kind>[qmhsw])(?P<part>\d\d?){_GAP}(?:fy)?(?P<year>\d{{4}})"),
     re.compile(rf"(?P<part>\d)(?P<kind>[qh]){_GAP}(?P<year>\d{{4}})"),
     re.compile(r"(?P<year>\d{4})年第?(?P<part>\d\d?)(?P<kind>月|季度|季)份?"),
+    re.compile(r"(?P<part>\d)(?P<kind>q)[\s\-/']*(?P<year>\d\d)"),
+    re.compile(r"(?P<kind>q)(?P<part>\d)[\s\-/']+(?P<year>\d\d)"),
+    re.compile(r"(?P<year>\d\d)[\s\-/]*(?P<kind>q)(?P<part>\d)"),
 ]
+_CHINESE_QUARTERS = str.maketrans("一二三四", "1234")
+_BARE_QUARTER = re.compile(r"\(?(1[89]\d\d|2[01]\d\d)[\s\-_/.:,]*([1-4])\)?")
 _ISO_TIME = re.compile(r"\d{4}-\d\d-\d\d[t ]\d\d:\d\d.*")
 _CLOCK = re.compile(r" \d\d?:\d\d(:\d\d)?( [ap]m)?$")
 _NUMBER = re.compile(r"[+-]?\d{1,18}(\.\d*)?")
@@ -43,14 +48,15 @@ def readings(labels: pd.Index) -> list[Array]:
     if isinstance(labels, pd.TimedeltaIndex):
         return [labels.total_seconds().to_numpy()]
     if labels.dtype.kind in "iufb":
-        return [_number_positions(labels.to_numpy())]
+        texts = [str(label).removesuffix(".0") for label in labels.tolist()]
+        return _bare_quarters(texts) or _number_readings(labels.to_numpy())
     if all(isinstance(label, dt.date) for label in labels):
         return [_date_positions(pd.to_datetime(list(labels), utc=True))]
     if all(isinstance(label, Decimal) for label in labels):
         return [labels.to_numpy(dtype=float)]
     texts = [unicodedata.normalize("NFKC", str(label)).strip().casefold() for label in labels]
     readers: Sequence[Callable[[list[str]], list[Array]]] = (
-        _numbers, _year_parts, _timestamps, _year_spans, _dates, _counters,
+        _bare_quarters, _numbers, _year_parts, _timestamps, _year_spans, _dates, _counters,
     )  # fmt: skip
     return next((found for read in readers if (found := read(texts))), [])
 
@@ -80,22 +86,46 @@ def _number_positions(values: Array) -> Array:
     return values.astype(float if values.dtype.kind == "f" else np.int64)
 
 
+def _number_readings(values: Array) -> list[Array]:
+    """Two readings if the numbers could be years that pass 2000, as 98, 99, 0, 1 do."""
+    positions = _number_positions(values)
+    if len(values) < 3 or values.min() < 0 or values.max() > 99 or (values % 1).any():
+        return [positions]
+    rising = np.sort(positions)
+    steps = np.diff(rising)
+    joined = 100 + rising[0] - rising[-1] <= np.sort(steps)[-2] and steps.max() >= 20
+    if not joined or steps.max() == np.sort(steps)[-2]:
+        return [positions]
+    return [positions, positions + 100 * (positions <= rising[steps.argmax()])]
+
+
+def _bare_quarters(texts: list[str]) -> list[Array]:
+    """2001:4, 2001.4 or 20014, where several years run from 1 to 4 and no further."""
+    matches = [match for text in texts if (match := _BARE_QUARTER.fullmatch(text))]
+    years, parts = (np.array([int(match[i]) for match in matches]) for i in (1, 2))
+    if len(matches) < len(texts) or len(set(years)) < 2 or len(set(parts)) < 4:
+        return []
+    return [4 * years + parts]
+
+
 def _numbers(texts: list[str]) -> list[Array]:
     if not all(_NUMBER.fullmatch(text) for text in texts):
         return []
     values = np.array([float(text) if "." in text else int(text) for text in texts])
     # "2001.10" and "10.2001" are October, not decimals.
     months = _dates(texts) if any(re.search(r"\.(1[0-2]|\d{4})$", text) for text in texts) else []
-    return months or [_number_positions(values)]
+    return months or _number_readings(values)
 
 
 def _year_parts(texts: list[str]) -> list[Array]:
     """Quarters, months, halves and weeks of a year: 2001Q3, 2001m10, Q3 2001, 2001年3月."""
+    texts = [text.translate(_CHINESE_QUARTERS) if "季" in text else text for text in texts]
     found = [next(filter(None, (p.fullmatch(t) for p in _YEAR_PARTS)), None) for t in texts]
     matches = [match for match in found if match]
     if len(matches) < len(texts) or len({match["kind"] for match in matches}) > 1:
         return []
-    year, part = (np.array([int(match[key]) for match in matches]) for key in ("year", "part"))
+    year = np.array([_full_year(match["year"]) for match in matches])
+    part = np.array([int(match["part"]) for match in matches])
     if matches[0]["kind"] == "w":
         if part.max() > 53 or year.min() < 1:
             return []
@@ -105,6 +135,10 @@ def _year_parts(texts: list[str]) -> list[Array]:
         return [first + part]
     per_year = _PER_YEAR[matches[0]["kind"]]
     return [year * per_year + part] if part.min() >= 1 and part.max() <= per_year else []
+
+
+def _full_year(text: str) -> int:
+    return int(text) + (0 if len(text) == 4 else 1900 if int(text) > 50 else 2000)
 
 
 def _timestamps(texts: list[str]) -> list[Array]:
@@ -156,9 +190,8 @@ def _date(fields: dict[str, str]) -> dt.date:
     short_year = len(year) == 2 and (len(fields) == 3 or not month.isdecimal())
     if len(year) != 4 and not short_year:
         raise ValueError(year)
-    century = 0 if len(year) == 4 else 1900 if int(year) > 50 else 2000
     named = [i for i, name in enumerate(_MONTHS, 1) if len(month) > 2 and name.startswith(month)]
-    return dt.date(century + int(year), named[0] if named else int(month), int(fields.get("d", 1)))
+    return dt.date(_full_year(year), named[0] if named else int(month), int(fields.get("d", 1)))
 
 
 def _counters(texts: list[str]) -> list[Array]:
@@ -176,3 +209,31 @@ def _counters(texts: list[str]) -> list[Array]:
     if found and re.fullmatch(r"t ?- ?\d+", texts[0]):
         found.append(-found[0])  # a hyphen, or a minus sign
     return found if all(len(set(values)) == len(texts) for values in found) else []
+
+
+def sides(when: object, labels: pd.Index) -> Array | None:
+    """−1, 0 or 1 for each date or Period before, in or after a stretch such as "2001Q3".
+
+    None if `labels` are of another kind, or `when` is no certain stretch of time.
+    """
+    if not isinstance(labels, pd.DatetimeIndex | pd.PeriodIndex):
+        return None
+    text = str(when).strip()
+    # A label's own name comes first: a financial year's quarters are not the calendar's.
+    if (own := np.asarray(labels.astype(str) == text.upper())).any():
+        return np.asarray(1 * (labels > labels[own][0]) - 1 * (labels < labels[own][0]))
+    if isinstance(when, dt.datetime) and when.tzinfo and getattr(labels, "tz", None):
+        return np.asarray(1 * (labels > when) - 1 * (labels < when))
+    # A date that starts with its day or month in figures could be read either way.
+    if not re.match(r"\d{4}|.*[^\W\d].*\d{4}", text):
+        return None
+    try:
+        span = when if isinstance(when, pd.Period) else pd.Period(text)
+        first, last = span.start_time, span.end_time
+    except (ValueError, OverflowError):
+        return None
+    if isinstance(labels, pd.PeriodIndex):
+        starts, ends = labels.start_time, labels.end_time
+    else:
+        starts = ends = labels.tz_localize(None)
+    return np.asarray(1 * (starts > last) - 1 * (ends < first))

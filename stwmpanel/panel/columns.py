@@ -71,7 +71,8 @@ def refuse_numbers_as_text(column: pd.Series, name: str) -> None:
     few_numbers = rows[numeric].sum() < rows[words].sum() and numeric.sum() < max(words.sum(), _FEW)
     if few_numbers or not numeric.any():
         return
-    if declared and column.dtype.ordered:
+    # Stata's value labels give ordered categories that mix real numbers with a few words.
+    if declared and column.dtype.ordered and all(isinstance(x, str) for x in counts.index):
         return
     faulty = [x for x, t in zip(counts.index, texts, strict=True) if not _PLAIN_NUMBER.fullmatch(t)]
     # One of each kind first: a thousand separators would hide the one marker.

@@ -15,8 +15,11 @@ import pandas as pd
 
 from stwmpanel.arrays import Array
 from stwmpanel.errors import StwmError, few
+from stwmpanel.panel.calendar import sides
 
 _NUMBER = re.compile(r"[+-]?[0-9]{1,40}(\.[0-9]{0,40})?")
+#: Yearbooks pad short Chinese names to one width.
+_PADDING = re.compile(r"(?<=[\u4e00-\u9fff])\s+(?=[\u4e00-\u9fff])")
 #: Near misses are looked for among this many labels, so that an error comes at once.
 _SEARCHED = 5000
 
@@ -57,11 +60,19 @@ def sort_labels(labels: Any) -> pd.Index:
     return distinct.take(label_order(distinct))
 
 
+def counting_order(labels: pd.Index) -> pd.Index:
+    """Text labels sorted by the numbers in them, with "R2" before "R10". Others as they are."""
+    if labels.inferred_type != "string":
+        return labels
+    keys = [re.sub(r"[0-9]+", lambda number: number[0].zfill(20), text) for text in labels]
+    return labels.take(sorted(range(len(keys)), key=keys.__getitem__))
+
+
 def loose_key(label: Any) -> Hashable:
     """What is left of a label without case, outer spaces, Unicode form and leading zeros."""
     if isinstance(label, str):
         text = label if label.isascii() else unicodedata.normalize("NFKC", label).strip("\ufeff")
-        text = text.strip().casefold()
+        text = (text if text.isascii() else _PADDING.sub("", text)).strip().casefold()
         if not _NUMBER.fullmatch(text):
             return text
         # Decimal keeps long ids exact, and hashes as the equal int does.
@@ -94,6 +105,8 @@ def match_labels(wanted: Any, available: Any, *, wanted_name: str, available_nam
             "Give each its own label."
         )
     found = np.asarray(available.get_indexer(wanted), dtype=np.intp)
+    if isinstance(available, pd.DatetimeIndex | pd.PeriodIndex) and wanted.dtype.kind == "O":
+        _refuse_stretches(wanted.unique(), available, wanted_name, available_name)
     if (found >= 0).all():
         return found
     codes, distinct = wanted.factorize(use_na_sentinel=False)
@@ -104,6 +117,17 @@ def match_labels(wanted: Any, available: Any, *, wanted_name: str, available_nam
         spare = available.delete(positions[positions >= 0])
         raise StwmError(_unmatched(distinct[positions < 0], spare, wanted_name, available_name))
     return positions[codes]
+
+
+def _refuse_stretches(wanted: pd.Index, dates: pd.Index, wanted_name: str, name: str) -> None:
+    """pandas would take "2001" for its first quarter."""
+    for label in wanted:
+        placed = sides(label, dates)
+        if placed is not None and (inside := placed == 0).sum() > 1:
+            raise StwmError(
+                f"{label!r} in {wanted_name} covers {inside.sum():,} periods of {name}, from "
+                f"{dates[inside].min()} to {dates[inside].max()}. Name one of them."
+            )
 
 
 def _match_loosely(

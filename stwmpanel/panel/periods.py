@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,8 +11,8 @@ import pandas as pd
 
 from stwmpanel.arrays import Array
 from stwmpanel.errors import StwmError, few, warn
-from stwmpanel.panel.calendar import readings
-from stwmpanel.panel.labels import as_labels, sort_labels
+from stwmpanel.panel.calendar import readings, sides
+from stwmpanel.panel.labels import as_labels, match_labels, sort_labels
 
 #: Steps that differ by less than this share are one step, as in 2001.083, 2001.167, 2001.25.
 _TOLERANCE = 0.02
@@ -22,7 +23,7 @@ class Periods:
     """Distinct period labels in time order.
 
     `positions` places them on a line of time, in any unit. It is None when the order is unknown:
-    `labels` are then merely sorted, and `doubt` says why.
+    `labels` are then merely sorted, and `doubt` says why. Beside positions, `doubt` is a warning.
     """
 
     labels: pd.Index
@@ -46,6 +47,8 @@ class Periods:
                 "(pd.to_datetime with format=), or to pd.Categorical(..., categories=[...], "
                 "ordered=True)."
             )
+        if self.doubt and len(self) > 1:
+            warn(f"The order of the periods matters for {purpose}, and {self.doubt}.")
 
     def elapsed(self, purpose: str) -> Array:
         """Time since the first period, in the commonest step. Gaps are named in a warning."""
@@ -126,6 +129,40 @@ def order_periods(labels: Any) -> Periods:
     return Periods(distinct.take(order), positions[order])
 
 
+def find_period(when: Any, labels: pd.Index, name: str) -> int:
+    """The position of the one period that `when`, from the argument `name`, stands for."""
+    placed = sides(when, labels)
+    if placed is not None and (count := int((placed == 0).sum())):
+        if count > 1:
+            raise StwmError(f"{few([when])} in {name} covers {count:,} periods. Name one of them.")
+        return int(np.argmax(placed == 0))
+    dated = isinstance(labels, pd.DatetimeIndex | pd.PeriodIndex)
+    if not dated:
+        with suppress(StwmError):
+            wanted = pd.Index([when], tupleize_cols=False)
+            return int(match_labels(wanted, labels, wanted_name=name, available_name="")[0])
+    raise StwmError(
+        f"{few([when])} in {name} cannot be found in the periods, which run from {labels[0]} to "
+        f"{labels[-1]}. Name one of them{', with the year first' * dated}."
+    )
+
+
+def find_span(first: Any, last: Any, labels: pd.Index) -> pd.Index:
+    """The periods from `first` to `last`. Among dates, each end may be a stretch such as "2001"."""
+    inside = np.ones(len(labels), dtype=bool)
+    for when, side in ((first, 1), (last, -1)):
+        placed = sides(when, labels)
+        if placed is None:
+            placed = np.arange(len(labels)) - find_period(when, labels, "the spans")
+        inside &= side * placed >= 0
+    if not inside.any():
+        raise StwmError(
+            f"The span {few([first, last])} runs backwards or holds no period. Put the earlier end "
+            f"first, and stay between {labels[0]} and {labels[-1]}."
+        )
+    return labels[inside]
+
+
 def _refuse_missing(missing: bool) -> None:
     if missing:
         raise StwmError("A period label is missing or infinite. Fill it in or remove its rows.")
@@ -136,9 +173,15 @@ def _from_categories(values: pd.Categorical) -> Periods:
     _refuse_missing(bool((used < 0).any()))
     labels = as_labels(values.categories.take(used))
     # The caller's order stands. The labels give the spacing only if they agree with it.
-    agreeing = [r for r in readings(labels) if (np.diff(r) > 0).all()] if len(used) > 1 else []
-    positions, _ = _choose(agreeing, labels)
-    return Periods(labels, used if positions is None else positions)
+    found = readings(labels) if len(used) > 1 else []
+    agreeing = [r for r in found if (np.diff(r) > 0).all()]
+    positions, doubt = _choose(agreeing, labels)[0], ""
+    if found and not agreeing and labels.is_monotonic_increasing:
+        doubt = (
+            f"the one that was given only sorts them as text: {few(labels)}. It is used. For the "
+            "order in time, list the categories in it, or pass the labels as plain text"
+        )
+    return Periods(labels, used if positions is None else positions, doubt)
 
 
 def _choose(found: list[Array], labels: pd.Index) -> tuple[Array | None, str]:
@@ -146,7 +189,7 @@ def _choose(found: list[Array], labels: pd.Index) -> tuple[Array | None, str]:
     if not found:
         return None, "they are not numbers, dates or one text with a counter"
     if any(not np.array_equal(np.argsort(found[0]), np.argsort(other)) for other in found[1:]):
-        return None, "they can be read in more than one order (day or month first, for example)"
+        return None, "they can be read in more than one order (day or month first; two-digit years)"
     same = pd.Index(found[0]).duplicated(keep=False)
     if same.any():
         return None, f"{few(labels[same])} name the same time twice"

@@ -10,6 +10,7 @@ import pandas as pd
 
 from stwmpanel.errors import StwmError, check_choice, collecting, few, warn
 from stwmpanel.panel.labels import match_labels
+from stwmpanel.panel.periods import find_period
 from stwmpanel.plots import effects as plots
 from stwmpanel.results.propagation import Propagation
 from stwmpanel.weights import points
@@ -155,7 +156,6 @@ class Plotting(Propagation):
             values = response.sum()
             title += "\nResponse summed over all periods" * (panel.T > 1)
         else:
-            place = match_labels([at], response.index, wanted_name="at", available_name="the fit")
-            values = response.iloc[place[0]]
+            values = response.iloc[find_period(at, response.index, "at=")]
             title += f"\nResponse in {plots.plain(values.name)}"
         return plots.plot_shock_map(values.to_numpy(), shocked, shapes, legend, title, ax)

@@ -25,6 +25,7 @@ from stwmpanel.estimators import propagation
 from stwmpanel.estimators.dynamic import space_of
 from stwmpanel.estimators.effects import Multipliers, delta_errors, effect_errors, effect_values
 from stwmpanel.panel.labels import match_labels
+from stwmpanel.panel.periods import find_period
 from stwmpanel.progress import showing, track
 from stwmpanel.results.effects import Effects, effects_index, inference_frame
 from stwmpanel.weights.matrices import is_numbered
@@ -241,15 +242,10 @@ class Propagation(Effects):
         wanted = pd.Index([units] if single else list(units), tupleize_cols=False).unique()
         if wanted.empty:
             raise StwmError("units is empty. Name at least one unit.")
-        names = {"available_name": "the fit"}
-        places = match_labels(wanted, panel.units, wanted_name="units", **names)
-        labels, start = panel.periods.labels, 0
+        places = match_labels(wanted, panel.units, wanted_name="units", available_name="the fit")
+        start = 0
         if period is not None or panel.T > 1:
-            start = int(labels.get_indexer([period])[0])
-            if start < 0:
-                start = int(
-                    match_labels(pd.Index([period]), labels, wanted_name="period", **names)[0]
-                )
+            start = find_period(period, panel.periods.labels, "period=")
         shock = np.isin(panel.unit_codes, places) & (panel.time_codes == start)
         if shock.sum() < len(places):
             raise StwmError(f"Some of these units have no row in {period!r}. Choose others.")

@@ -75,11 +75,6 @@ def _as_space(W: Any) -> Any:
     return W if isinstance(W, Mapping | SpaceTimeWeights) else as_spatial_weights(W)
 
 
-def _as_timing(value: Any) -> Any:
-    """The label of the static model stands for it too."""
-    return None if isinstance(value, str) and value == "static" else as_time_weights(value)
-
-
 def _check_timing(setup: Setup, own_space: bool) -> None:
     reason = ""
     if setup.spec.dynamic:
@@ -144,7 +139,7 @@ def compare_weights(
     if time_weights is not None:
         _check_timing(setup, W is None)
         labelled = _labelled("time_weights", time_weights, _time_label)
-        timings = {key: _as_timing(value) for key, value in labelled.items()}
+        timings = {key: as_time_weights(value) for key, value in labelled.items()}
     names = ("W",) * (W is not None) + ("time_weights",) * (time_weights is not None)
     builders = {
         (space, time) if len(names) == 2 else time if W is None else space: partial(

@@ -17,6 +17,7 @@ from stwmpanel.panel.design import Design
 from stwmpanel.panel.frames import suggest
 from stwmpanel.panel.index import PanelIndex
 from stwmpanel.panel.labels import as_labels, match_labels, sort_labels
+from stwmpanel.panel.periods import find_span
 from stwmpanel.panel.source import Source
 from stwmpanel.results.fit import SpatialResults
 from stwmpanel.results.setup import Setup
@@ -140,11 +141,7 @@ def _span(span: Any, periods: pd.Index) -> pd.Index:
             f"Each span is a first and a last period, as in [(1970, 1978), (1979, 1986)], not "
             f"{span!r:.60}."
         )
-    names = {"wanted_name": "the spans", "available_name": "the periods of the data"}
-    first, last = (match_labels([end], periods, **names)[0] for end in span)
-    if first > last:
-        raise StwmError(f"The span {few(span)} runs backwards. Put the earlier period first.")
-    return periods[first : last + 1]
+    return find_span(span[0], span[1], periods)
 
 
 def by_period(
@@ -158,7 +155,7 @@ def by_period(
         As in `rolling`.
     periods : list of (first, last), or a mapping of names to them
         Period labels, both included. The fit for (1970, 1978) is labelled "1970-1978", and
-        answers to the pair too.
+        answers to the pair too. Among dates, an end such as "2001" counts in whole.
 
     Examples
     --------

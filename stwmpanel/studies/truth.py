@@ -96,7 +96,8 @@ def _given(params: Any, known: list[str], count: int) -> dict[str, float]:
                 f"list all {count} in the order of res.params."
             )
         params = dict(zip(known, params, strict=False))
-    given = dict(params.items())
+    alias = {"lam": "lambda"} if "lambda" in known and "lam" not in known else {}
+    given = {alias.get(str(name), name): value for name, value in params.items()}
     if unknown := [name for name in given if name not in known]:
         raise StwmError(f"The model has no parameter {few(unknown)}. It has {few(known, 30)}.")
     if len(given) < len(params):

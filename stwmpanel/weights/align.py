@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from stwmpanel.arrays import Array
 from stwmpanel.errors import StwmError, check_choice, few, warn
 from stwmpanel.panel.index import PanelIndex
-from stwmpanel.panel.labels import label_order, match_labels, sort_labels
+from stwmpanel.panel.labels import counting_order, label_order, match_labels, sort_labels
 from stwmpanel.weights.display import count
 from stwmpanel.weights.matrices import is_numbered
 from stwmpanel.weights.spatial import SpatialWeights
@@ -50,8 +51,20 @@ def all_units(panel: PanelIndex) -> pd.Index:
     return sort_labels(panel.units.append(dropped)) if len(dropped) else panel.units
 
 
-def check_sorted(panel: PanelIndex) -> None:
-    """Refuse to lay an unlabelled matrix on data whose own order of units is not the sorted one."""
+def check_sorted(panel: PanelIndex) -> list[str]:
+    """The cautions due when an unlabelled matrix is laid on the sorted units."""
+    _refuse_other_order(panel)
+    units = all_units(panel)
+    if (counted := counting_order(units)).equals(units):
+        return []
+    return [
+        f"W has no labels, so its rows were taken as the units sorted as text: {few(units, 4)}. If "
+        f"they run {few(counted, 4)}, the neighbours are wrong. Say which with "
+        "stp.SpatialWeights(W, ids=...)."
+    ]
+
+
+def _refuse_other_order(panel: PanelIndex) -> None:
     mentioned = panel.mention_order
     if mentioned.is_monotonic_increasing or (np.diff(label_order(mentioned)) > 0).all():
         return
@@ -85,6 +98,7 @@ def aligned(
 ) -> tuple[SpatialWeights, list[str]]:
     """As `align_weights`, with the warning that is due returned and not issued."""
     W, units, ids = scaled(W, standardize), panel.units, W._labels
+    cautions = []
     if ids is None:
         ids = units if len(units) == W.n else all_units(panel)
         if W.n != len(ids):
@@ -93,11 +107,8 @@ def aligned(
                 f"W has {W.n:,} rows and no labels, but the data have {count(len(ids), 'unit')}."
                 f"{hint} To match by label, pass stp.SpatialWeights(W, ids=...)."
             )
-        check_sorted(panel)
-    if ids.equals(units):
-        positions = np.arange(W.n)
-    else:
-        positions = match_labels(units, ids, wanted_name="the data", available_name="W")
+        cautions = check_sorted(panel)
+    positions = np.arange(W.n) if ids.equals(units) else _match_units(panel, ids)
     result = W._take(positions, units)
     if not result._matrix.nnz:
         raise StwmError(
@@ -105,7 +116,7 @@ def aligned(
             "would be zero. Use weights that connect them."
         )
     if result.n == W.n:
-        return result, []
+        return result, cautions
     sentences = [W._new_islands(positions, result)]
     if not cut_expected:
         dropped = ids.delete(positions)
@@ -116,7 +127,26 @@ def aligned(
             f"{few(dropped)}.{_row_numbers(ids, panel)}",
         )
     caution = " ".join(sentences).strip()
-    return result, [caution] if caution else []
+    return result, cautions + [caution] * bool(caution)
+
+
+def _match_units(panel: PanelIndex, ids: pd.Index) -> Array:
+    """The place of each unit in `ids`, or an error that names the likely slip."""
+    try:
+        return match_labels(panel.units, ids, wanted_name="the data", available_name="W")
+    except StwmError as error:
+        if panel.unit_name is None:
+            hint = "The data's index was taken for the units: name their column with unit=."
+        elif panel.T > 1 and panel.periods.labels.isin(ids).all() and not is_numbered(ids):
+            hint = (
+                f"W holds the labels of {panel.time_name!r}: if those are the units, pass "
+                f"unit={panel.time_name!r}, time={panel.unit_name!r}."
+            )
+        elif ids.equals(pd.RangeIndex(len(ids))):
+            hint = "If the ids of W only number its rows, build it with ids=."
+        else:
+            raise
+        raise StwmError(f"{error} {hint}") from None
 
 
 def _row_numbers(ids: pd.Index, panel: PanelIndex) -> str:

@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import sparse
 
 from stwmpanel.arrays import Array
-from stwmpanel.errors import StwmError, check_choice, check_dense, require
+from stwmpanel.errors import StwmError, check_choice, check_dense, require, warn
 from stwmpanel.weights import matrices, points
 
 if TYPE_CHECKING:
@@ -22,6 +22,7 @@ class Exports:
 
     _matrix: sparse.csr_array
     _labels: pd.Index | None
+    _scaling: str | None
 
     @property
     def n(self) -> int:
@@ -74,6 +75,11 @@ class Exports:
         from stwmpanel.weights.files.write import write
 
         write(self._matrix, self._labels, path, layout)
+        if self._scaling not in (None, "row") and not os.fspath(path).lower().endswith(".gal"):
+            warn(
+                "A file cannot record that these weights were scaled on purpose, so a model would "
+                "standardise them by row. Fit what you read back with standardize=None."
+            )
 
     def plot(
         self,

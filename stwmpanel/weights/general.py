@@ -189,13 +189,15 @@ def whole(
 ) -> tuple[SpatialWeights, list[str]]:
     """A whole matrix on the rows of `panel`, scaled, with (period, unit) for labels."""
     labels, index = W.ids, panel.multi_index()
+    order = []
     if W._labels is None:
-        check_sorted(panel)
+        order = check_sorted(panel)
         panel.periods.require_order("an unlabelled space-time matrix")
         labels = _implied_index(W.n, panel)
         _refuse_unit_major(W._matrix, labels)
     positions = ordering.locate(index, labels, "the data", "the space-time matrix")
     matrix, cautions = cut(W._matrix, positions, panel)
+    cautions += order
     if W.n > panel.nobs and panel.balanced and not cut_expected:
         cautions.insert(
             0,

@@ -256,7 +256,9 @@ def as_time_weights(time_weights: Any) -> Ratio | Decay | TimeWeights | None:
     if time_weights is None or isinstance(time_weights, Ratio | Decay | TimeWeights):
         return time_weights
     if isinstance(time_weights, str):
-        check_choice("time_weights", time_weights, (*NAMES, *KINDS))
+        check_choice("time_weights", time_weights, (*NAMES, *KINDS, "static"))
+        if time_weights == "static":
+            return None
         return Ratio(time_weights) if time_weights in NAMES else Decay(time_weights)
     if getattr(time_weights, "ndim", 0) < 2 and not isinstance(time_weights, list | tuple):
         raise StwmError(

@@ -62,3 +62,16 @@ def test_padded_ids_find_their_numbers(ids, random):
 def test_sorting():
     assert sort_labels(["b", 10, "a", 9, "b"]).tolist() == [9, 10, "a", "b"]
     assert sort_labels(pd.Categorical(["b", "a"], ["b", "z", "a"])).tolist() == ["a", "b"]
+
+
+def test_a_year_does_not_match_its_first_quarter():
+    quarters = pd.period_range("2000Q1", periods=8, freq="Q")
+    with pytest.raises(StwmError, match="'2001' in a covers 4 periods of b"):
+        match_labels(["2001"], quarters, wanted_name="a", available_name="b")
+
+
+def test_padded_chinese_names():
+    found = match_labels(
+        ["北  京", "天\u3000津"], ["天津", "北京"], wanted_name="a", available_name="b"
+    )
+    assert found.tolist() == [1, 0]

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from stwmpanel import StwmError, StwmWarning
-from stwmpanel.panel.periods import order_periods
+from stwmpanel.panel.periods import find_period, find_span, order_periods
 
 EVEN = [
     [9, 10, 11],
@@ -30,6 +30,16 @@ EVEN = [
     ["Wave 9", "wave 10", "Wave 11"],
     ["2001Q3", "2001Q4", "2002Q1"],
     ["Q3 2001", "Q4 2001", "Q1 2002"],
+    ["3Q99", "4Q99", "1Q00"],
+    ["Q4-99", "Q1-00", "Q2-00"],
+    ["99q4", "00q1", "00q2"],
+    ["2001年三季度", "2001年第四季度", "2002年一季度"],
+    ["2001:2", "2001:3", "2001:4", "2002:1"],
+    [20012, 20013, 20014, 20021],
+    [2001.2, 2001.3, 2001.4, 2002.1],
+    [(2001, 2), (2001, 3), (2001, 4), (2002, 1)],
+    ["2001:3", "2001:4", "2001:5", "2001:6"],
+    list(range(100)),
     ["2001m9", "2001m10", "2001m11", "2001m12", "2002m1"],
     ["2001.9", "2001.10", "2001.11", "2001.12", "2002.1"],
     ["2001-11", "2001-12", "2002-01"],
@@ -69,6 +79,8 @@ def test_even_periods(labels):
         ["01/02/2020", "02/01/2020", "03/01/2020"],
         ["t-2", "t-1"],
         ["FY99", "FY00", "FY01"],
+        ["98", "99", "00", "01"],
+        [90, 95, 0, 5],
         ["Nov", "Dec", "Jan"],
         ["Jan 2020", "January 2020"],
         [2001, "2001", 2002],
@@ -131,3 +143,41 @@ def test_written_dates_are_in_order_or_refused(dates, layout):
 @given(st.lists(st.text("0129qmw-/. 年jan²", max_size=10), min_size=1, max_size=4, unique=True))
 def test_any_text_keeps_its_labels(labels):
     assert sorted(order_periods(labels).labels) == sorted(labels)
+
+
+def test_a_hole_in_a_long_count_is_not_a_new_century():
+    assert order_periods([t for t in range(100) if t != 50]).ordered
+    assert order_periods([1, 2, 3, 70]).ordered
+
+
+def test_categories_that_are_only_sorted_as_text_warn():
+    periods = order_periods(pd.Categorical(["t1", "t2", "t10"], ordered=True))
+    assert periods.labels.tolist() == ["t1", "t10", "t2"]
+    with pytest.warns(StwmWarning, match="only sorts them as text"):
+        periods.require_order("time weights")
+
+
+QUARTERS = pd.period_range("2000Q1", periods=12, freq="Q")
+DATED = [QUARTERS, QUARTERS.start_time, QUARTERS.end_time.normalize().tz_localize("Asia/Tokyo")]
+
+
+@pytest.mark.parametrize("labels", DATED)
+def test_dates_are_found_by_the_stretch_that_holds_them(labels):
+    for ends in [("2000", "2001"), (1990, 2001), ("2000-01-01", "2001-12-31"), labels[[0, 7]]]:
+        assert find_span(*ends, labels).equals(labels[:8])
+    assert find_span("2000Q2", QUARTERS[2], labels).equals(labels[1:3])
+    assert find_period("2001q3", labels, "period=") == find_period(labels[6], labels, "") == 6
+    with pytest.raises(StwmError, match="covers 4 periods"):
+        find_period("2001", labels, "period=")
+    for when in ("01/04/2001", "2010Q1", "soon", None):
+        with pytest.raises(StwmError, match="cannot be found.*year first"):
+            find_period(when, labels, "period=")
+    for ends in [("2002", "2001"), ("1980", "1990")]:
+        with pytest.raises(StwmError, match="backwards or holds no period"):
+            find_span(*ends, labels)
+
+
+def test_financial_quarters_answer_to_their_own_names():
+    labels = pd.period_range("2000Q1", periods=8, freq="Q-MAR")
+    assert find_period("2000Q4", labels, "period=") == 3
+    assert find_span("2000Q2", "2001Q1", labels).equals(labels[1:5])

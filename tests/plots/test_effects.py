@@ -143,7 +143,7 @@ def test_refusals(res, gdf):
         "nothing to plot": lambda: stuck.plot_shock("unemp", "Ohio", 1975),
         "are for a map": lambda: res.plot_shock("x1", "u00", 2003, at=2004),
         "found in gdf.*u19": lambda: res.plot_shock("x1", "u00", 2003, gdf=gdf[1:]),
-        "in at cannot be found": lambda: res.plot_shock("x1", "u00", 2003, gdf=gdf, at=1999),
+        "in at= cannot be found": lambda: res.plot_shock("x1", "u00", 2003, gdf=gdf, at=1999),
         "must be a GeoDataFrame": lambda: res.plot_shock("x1", "u00", 2003, gdf=DATA),
         "variable='lambda' is not available": lambda: windows.plot("lambda"),
         "parameter with no effects": lambda: windows.plot("rho", effect="total"),

@@ -167,7 +167,7 @@ def test_a_function_that_has_changed_since_the_fit_is_not_used():
         ("by_period", ((2001, 2004),), "Each span is a first and a last period"),
         ("by_period", ([(2001, 2002, 2003)],), "Each span"),
         ("by_period", ([(2004, 2001)],), "runs backwards"),
-        ("by_period", ([(2001, 2010)],), "cannot be found.*2010"),
+        ("by_period", ([(2001, 2010)],), "2010 in the spans cannot be found"),
         ("by_period", ([(2001, 2004)] * 2,), "given twice"),
         ("by_group", ("x1",), "changes over time for 'u00'"),
         ("by_group", ("nothing",), "nothing"),

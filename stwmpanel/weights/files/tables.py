@@ -177,8 +177,8 @@ def _labelled(grid: Grid, columns: list[str], options: Options) -> Labelled:
         lost = [label for label, at in zip(columns, positions, strict=True) if at < 0]
         raise fail(
             body.lines[-1],
-            f"the file ends after {len(ids):,} of {n:,} rows, with none for {few(lost)}. It is "
-            "truncated, or those columns do not belong to the matrix.",
+            f"the columns {few(lost)} have no row, as the file ends after {len(ids):,} of {n:,}. "
+            "Remove them if they do not belong to the matrix; otherwise it is truncated.",
         )
     cells = np.array([row[1 : n + 1] for row in body.rows], dtype=object)
     order, header = np.argsort(positions), grid.rows[0][-n:]
@@ -290,4 +290,8 @@ def _matrix(cells: np.ndarray, body: Grid, ids: pd.Index | None, options: Option
     weights = as_weights(
         data[data > 0], options.values, pairs, pd.RangeIndex(n) if ids is None else ids
     )
+    if ids is not None and options.ids is not None:
+        texts = list(map(str, ids))
+        if counts_up(texts) and (find(texts, as_ids(options.ids)) < 0).all():
+            ids = None  # the row numbers of pandas or R
     return relabel(sparse.csr_array((weights, pairs), shape=(n, n)), ids, options.ids)
