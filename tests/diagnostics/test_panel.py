@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import statsmodels.formula.api as smf
+from scipy import stats
 
 import stwmpanel as stp
 from stwmpanel.diagnostics.panel import contrast
