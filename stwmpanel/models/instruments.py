@@ -29,8 +29,10 @@ _OPTIONS = ("cov_kwds", "endogenous", "instruments", "w_lags", "variance_compone
 _MOST_LAGS = 10
 
 
-def _variables(term: Term) -> set[str]:
-    return {name for factor in term for name in expression(factor).variables}
+def _variables(term: Term, design: Design) -> set[str]:
+    """The columns that a term uses. Other names, such as np, count only where it uses none."""
+    names = {name for factor in term for name in expression(factor).variables}
+    return (names & set(design.source.labels)) or names
 
 
 def with_endogenous(setup: Setup, given: Any) -> Setup:
@@ -44,8 +46,8 @@ def with_endogenous(setup: Setup, given: Any) -> Setup:
     known, labels = {*setup.all_names, *design.durbin_names, "Intercept"}, design.source.labels
     entries = [entry for entry in as_entries(given, "endogenous=") if entry not in known]
     terms = {frozenset(t): t for entry in entries for t in parse_terms(entry, labels, ())}
-    used = _variables((recipe.response, *recipe.factors))
-    new = [t for t in terms.values() if _variables(t) & set(labels) and not _variables(t) & used]
+    unused = set(labels) - _variables((recipe.response, *recipe.factors), design)
+    new = [term for term in terms.values() if set() < _variables(term, design) <= unused]
     if not new:
         return setup
     return build_setup(setup.spec, design.with_terms(new), lambda _: setup.weights)
@@ -80,7 +82,7 @@ def _endogenous(design: Design, entries: list[str]) -> tuple[set[str], tuple[str
         for term in terms
         if term not in chosen
         and not any(expression(factor).shifted for factor in term)
-        and any(_variables(other) <= _variables(term) for other in chosen)
+        and any(_variables(other, design) <= _variables(term, design) for other in chosen)
     }
     caution = (
         f"Treated as exogenous, though made from an endogenous variable: {few(sorted(related))}. "

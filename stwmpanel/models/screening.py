@@ -48,15 +48,31 @@ def build_setup(
     _check_weights(setup)
     if repeated := [name for name, count in Counter(setup.param_names).items() if count > 1]:
         raise StwmError(f"Two parameters would be named {few(repeated)}. Rename that column.")
-    by_unit = spec.effects in ("unit", "twoways", "random")
+    by_unit, notes = spec.effects in ("unit", "twoways", "random"), _respelt(design)
     if design.lags_response and (by_unit or setup.dummies_for[0]):
-        note = (
+        notes.append(
             "A lag of the response is biased beside unit effects, by an amount of order 1/T. "
             'Use sar or sdm with dynamic="time", which corrects this.'
         )
+    for note in notes:
         warn(note)
-        setup = replace(setup, notes=(note,))
-    return _screen(setup)
+    return _screen(replace(setup, notes=tuple(notes)) if notes else setup)
+
+
+def _respelt(design: Design) -> list[str]:
+    """A caution if durbin= names a regressor in other words, which splits its effects in two."""
+    apart = [j for j, name in enumerate(design.durbin_names) if name not in design.names]
+    if not apart:
+        return []
+    own, lagged = (x - x.mean(0) for x in (design.X, design.durbin[:, apart]))
+    with np.errstate(all="ignore"):
+        sizes = np.outer(np.linalg.norm(lagged, axis=0), np.linalg.norm(own, axis=0))
+        same = np.argwhere(np.abs(lagged.T @ own) / sizes > 1 - 1e-10)
+    pairs = [(design.durbin_names[apart[i]], design.names[j]) for i, j in same]
+    return [
+        f"durbin= and the formula name one variable in two ways: {few(pairs, 3)}. Each name gets "
+        "only a part of its effects. Spell the term in durbin= as the formula does."
+    ] * bool(pairs)
 
 
 def _check_panel(spec: Specification, design: Design) -> None:

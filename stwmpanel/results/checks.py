@@ -237,7 +237,7 @@ class Checks:
         geographic = self._static_only() or self._benchmark(benchmark)
         if isinstance(geographic, str):
             return dict.fromkeys(EXOGENEITY, geographic)
-        if same_matrix(geographic, problem.operator):
+        if _proportional(geographic, problem.operator):
             reason = (
                 "The benchmark is the model's own weight matrix, so there is nothing to compare. "
                 "Fit with time_weights=, or pass other weights as benchmark=."
@@ -248,7 +248,7 @@ class Checks:
         return self._assuming(exogeneity_tests(problem, X, geographic, 2 + self.setup.spec.durbin))
 
 
-def same_matrix(first: Operator, second: Operator) -> bool:
+def _proportional(first: Operator, second: Operator) -> bool:
     """Whether the two differ by no more than a factor."""
     probe = np.random.default_rng(0).normal(size=first.size)
     one, two = first.lag(probe), second.lag(probe)

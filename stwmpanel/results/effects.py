@@ -82,7 +82,17 @@ class Effects(Prediction):
                 f"The process is not stable (largest root {self.spectral_radius:.4f}), so it has "
                 'no long run and those effects are NaN. Use run="short" or by="horizon".'
             )
+        if run == "long" and not self._has_long_run(self._params):
+            return (
+                "(rho + eta)/(1 - tau) lies outside the range of rho for these weights, so the "
+                'long-run effects are NaN. The process is stable: add up those of by="horizon".'
+            )
         return None
+
+    def _has_long_run(self, params: Array) -> bool:
+        """A stable process can leave the range of ρ only if W has no negative eigenvalue."""
+        rho = float(self._coefficients(params, "long").rho)
+        return self._root(params) < 1 and self._setup.problem.operator.admits(rho)
 
     def _multipliers(self, coefficients: Coefficients, run: str | None) -> Multipliers:
         rho = coefficients.rho * (np.nan if self._obstacle(run) else 1)

@@ -18,8 +18,8 @@ from stwmpanel.estimators.noise import Noise
 from stwmpanel.estimators.problem import Point
 from stwmpanel.estimators.screening import dependencies
 from stwmpanel.linalg.qr import triangle
-from stwmpanel.results.checks import same_matrix
 from stwmpanel.results.diagnostics import Diagnostics
+from stwmpanel.results.hypotheses import same_weights
 
 #: Covariances from different estimators carry noise. An eigenvalue of their difference that is
 #: smaller than this share of the greatest cannot be told from zero.
@@ -133,8 +133,10 @@ def _check_pair(fixed: Diagnostics, random: Diagnostics, linear: bool) -> None:
     wide, narrow = fixed._setup.problem, random._setup.problem
     if wide.y.shape != narrow.y.shape or not np.array_equal(wide.y, narrow.y):
         raise StwmError("The fits have different rows or responses. Fit both to the same data.")
-    if random._setup.spec.name != "ols" and not same_matrix(wide.operator, narrow.operator):
-        raise StwmError("The fits have different weights. Give both the same W and time_weights.")
+    if random._setup.spec.name != "ols" and not same_weights(wide, narrow):
+        raise StwmError(
+            "The fits have different weights. Give both the same W, time_weights and standardize."
+        )
     if not (linear or _subtractable(fixed, random)):
         raise StwmError(
             "Hausman's test misses its size for this pair of estimators. Compare two fits by "

@@ -103,7 +103,7 @@ class HypothesisTests(BaseResults):
         large, small = self._setup.problem, restricted._setup.problem
         df = self._likelihood_size[1] - restricted._likelihood_size[1]
         weighted = restricted._setup.spec.name != "ols"
-        if df <= 0 or not _nests(large, small) or (weighted and not _same_weights(large, small)):
+        if df <= 0 or not _nests(large, small) or (weighted and not same_weights(large, small)):
             raise StwmError(
                 "The fit that was passed is not a special case of this one. Call "
                 "larger.compare_lr_test(smaller) on fits with the same weights, or compare "
@@ -124,6 +124,11 @@ class HypothesisTests(BaseResults):
             raise StwmError(
                 "Beside unit effects, the likelihood of a model with a lag of y is biased, and "
                 "this test rejects far too often. Use wald_test on a fit with dynamic=."
+            )
+        if large.dummies.rank and not self._estimate.bias_correction:
+            warn(
+                "Under bias_correction=False the likelihood ratio rejects too often. Fit both "
+                "models with the default."
             )
         statistic = max(statistic, 0.0)
         pvalue = special.chdtrc(df, statistic)
@@ -164,7 +169,8 @@ def refuse_incomparable(first: BaseResults, second: Any) -> None:
         )
 
 
-def _same_weights(first: Problem, second: Problem) -> bool:
+def same_weights(first: Problem, second: Problem) -> bool:
+    """Whether both have one A, on one scale."""
     probe = np.random.default_rng(0).normal(size=len(first.y))
     return bool(np.allclose(first.operator.lag(probe), second.operator.lag(probe), 1e-9, 1e-12))
 

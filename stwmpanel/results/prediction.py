@@ -49,7 +49,8 @@ class Prediction(BaseResults):
         if data is not None:
             design = setup.design.replay(data)
             self._check_steps(design)
-            if setup.spec.lag or setup.spec.durbin:
+            by_unit = setup.problem.dummies.unit or setup.problem.random
+            if setup.spec.lag or setup.spec.durbin or (by_unit and len(panel.dropped_units)):
                 design = self._without_dropped(design)
             panel = design.panel
             operator = operator if setup.spec.name in ("ols", "sem") else self._operator_for(panel)
@@ -105,6 +106,11 @@ class Prediction(BaseResults):
 
     def _effects_for(self, panel: PanelIndex) -> Array:
         problem, total = self._setup.problem, np.zeros(panel.nobs)
+        if problem.kkp and not problem.operator.preserves(problem.dummies.only(unit=True)):
+            # The filter changes by period, and so does what it makes of a unit's effect.
+            periods = self._period_places(panel, "weights")[panel.time_codes]
+            effects = self._residuals.effects.reshape(problem.dummies.T, -1)
+            return np.asarray(effects[periods, self._unit_places(panel)[panel.unit_codes]])
         if problem.dummies.unit or problem.random:
             total += self._effects[0][self._unit_places(panel)[panel.unit_codes]]
         if problem.dummies.time:

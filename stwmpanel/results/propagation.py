@@ -216,7 +216,7 @@ class Propagation(Effects):
         admits = self._setup.problem.operator.admits
         good = np.array([admits(rho) for rho in self._setup.coefficients(draws).rho.tolist()])
         if run == "long":
-            good &= np.array([self._root(row) < 1 for row in draws])
+            good &= np.array([self._has_long_run(row) for row in draws])
         if good.sum() < 2:
             raise StwmError('Almost no draw lies where the effects exist. Use method="delta".')
         if not good.all():

@@ -120,7 +120,10 @@ class Summaries(Propagation):
         """What `fit` warns about."""
         setup, cautions = self._setup, list(self._estimate.cautions)
         likelihood = self.method in ("ml", "qml", "bayes") and self._options["bias_correction"]
-        if likelihood and (setup.spec.lag or setup.spec.error) and any(setup.dummies_for):
+        biased = (likelihood and setup.spec.lag) or (
+            setup.spec.error and (likelihood or self.method == "gmm")
+        )
+        if biased and any(setup.dummies_for):
             cautions.append(
                 "The regressors hold a dummy for each "
                 f"{'unit' if setup.dummies_for[0] else 'period'}, which the bias correction does "

@@ -208,7 +208,7 @@ class MonteCarloResults:
         total = len(values) + len(self._failures)
         notes = [f"{n:,} of {total:,} replications {text}" for text, n in counts.items() if n]
         if np.isnan(self._true).any():
-            notes.append("The true process is not stable, so it has no long-run effects.")
+            notes.append("The true process is not stable, or its long-run effects cannot be found.")
         return notes
 
     def summary(self) -> Summary:

@@ -13,14 +13,17 @@ import pandas as pd
 
 from stwmpanel.errors import StwmError, few
 from stwmpanel.models.screening import build_setup
+from stwmpanel.panel.index import PanelIndex
 from stwmpanel.results.fit import SpatialResults
 from stwmpanel.results.setup import Setup
 from stwmpanel.studies.collection import FitCollection, Study
 from stwmpanel.studies.refit import refit
 from stwmpanel.studies.work import check_study
 from stwmpanel.weights.binding import as_spatial_weights, bind_weights
+from stwmpanel.weights.general import is_whole
 from stwmpanel.weights.rules import KINDS, Decay, Ratio, as_time_weights
 from stwmpanel.weights.spacetime import SpaceTimeWeights
+from stwmpanel.weights.spatial import SpatialWeights
 from stwmpanel.weights.statistics import NAMES
 
 _GRIDS = {
@@ -73,6 +76,10 @@ def _labelled(name: str, given: Any, label: Callable[[Any, int], str]) -> dict[H
 def _as_space(W: Any) -> Any:
     """`W` read once, so that a bad one is refused at once and a good one decomposed once."""
     return W if isinstance(W, Mapping | SpaceTimeWeights) else as_spatial_weights(W)
+
+
+def _is_whole(W: Any, panel: PanelIndex) -> bool:
+    return isinstance(W, SpaceTimeWeights) or (isinstance(W, SpatialWeights) and is_whole(W, panel))
 
 
 def _check_timing(setup: Setup, own_space: bool) -> None:
@@ -141,13 +148,19 @@ def compare_weights(
         labelled = _labelled("time_weights", time_weights, _time_label)
         timings = {key: as_time_weights(value) for key, value in labelled.items()}
     names = ("W",) * (W is not None) + ("time_weights",) * (time_weights is not None)
+    panel, notes = setup.design.panel, _comparison_notes(res)
+    whole = [
+        key for key, space in spaces.items() if time_weights is None and _is_whole(space, panel)
+    ]
+    if whole and own_timing is not None:
+        notes.append(f"A whole matrix holds its own time weights, which are used: {few(whole)}.")
     builders = {
         (space, time) if len(names) == 2 else time if W is None else space: partial(
-            _with_weights, setup, spaces[space], timings[time]
+            _with_weights, setup, spaces[space], None if space in whole else timings[time]
         )
         for space, time in product(spaces, timings)
     }
-    study = Study("Comparison of weights", names, same_rows=True, notes=_comparison_notes(res))
+    study = Study("Comparison of weights", names, same_rows=True, notes=notes)
     return refit(res, builders, study, n_jobs, progress)
 
 

@@ -48,6 +48,22 @@ def _within(panel: PanelIndex, periods: pd.Index, units: pd.Index) -> Array:
     return np.asarray(in_time[panel.time_codes] & in_space[panel.unit_codes])
 
 
+def _earliest_used(design: Design) -> Array:
+    """For each period of the data, the position of the one that its longest lag reads.
+
+    That lag is the shortest which accounts for all the periods that were left out.
+    """
+    source = design.source
+    leading = source.grid.periods.labels.isin(design.panel.leading_periods)
+    earlier, lacking = np.arange(source.grid.T), np.zeros(source.grid.T, dtype=bool)
+    for lag in range(1, source.grid.T + 1):
+        if (lacking >= leading).all() and (earlier[~leading] >= 0).all():
+            break
+        earlier = source.earlier(lag)[0]
+        lacking |= earlier < 0
+    return earlier
+
+
 def _part(
     setup: Setup, afresh: bool, periods: pd.Index | None, units: pd.Index | None = None
 ) -> Setup:
@@ -62,8 +78,9 @@ def _part(
         grid = replace(grid, rows=np.searchsorted(rows, grid.rows), source_index=frame.index)
         design = whole.rebuild(Source(frame, grid, source.scope))
     else:
-        lags = len(whole.panel.leading_periods)
-        design = whole.subset(_within(whole.panel, periods[lags:], units))
+        every = source.grid.periods.labels
+        reached = _earliest_used(whole) >= every.get_indexer(periods[:1])[0]
+        design = whole.subset(_within(whole.panel, every[reached & every.isin(periods)], units))
     return build_setup(setup.spec, design, setup.weights.subset)
 
 
