@@ -15,7 +15,8 @@ from stwmpanel.estimators.effects import Coefficients
 from stwmpanel.estimators.information import Information
 from stwmpanel.estimators.likelihood import Likelihood
 from stwmpanel.estimators.ml import as_estimate, fit_ml
-from stwmpanel.estimators.problem import Estimate, Point, Problem
+from stwmpanel.estimators.noise import innovations
+from stwmpanel.estimators.problem import Estimate, Problem
 from stwmpanel.linalg.curves import at
 from stwmpanel.linalg.kronecker import KroneckerOperator
 from stwmpanel.linalg.moments import inner, signs
@@ -113,9 +114,12 @@ def fit_dynamic(
         estimate = as_estimate(optimum, information, True, logdet)
         caution = "The dynamic bias correction was left out, since rho would pass its bound."
         return replace(estimate, cautions=(*estimate.cautions, caution))
-    sigma2 = point.sigma2 * (1 + 2 * float(shift[-1]))
-    corrected = Point(beta=point.beta + shift[:k], sigma2=sigma2, rho=rho)
-    estimate = as_estimate(optimum, Information(problem, corrected, adjusted, logdet), True, logdet)
+    # σ² and the information count the rows that the effects leave: shifting σ² like the rest, and
+    # counting all T periods, agree with this only to order 1/T and leave short panels too sure.
+    point = replace(point, beta=point.beta + shift[:k], rho=rho)
+    point = replace(point, sigma2=float(np.sum(innovations(problem, point) ** 2)) / problem.rank)
+    information = Information(problem, point, problem.dummies, logdet)
+    estimate = as_estimate(optimum, information, True, logdet)
     note = (
         "The process is too persistent for the long-panel form of the bias correction, so its "
         "sums stop at the sample's length. Some bias remains."

@@ -41,7 +41,6 @@ def fit_quasi(
     """
     estimate = estimator(problem)
     adjusted = problem.adjusted(estimate.bias_correction)
-    adjusted = adjusted.only(time=adjusted.time) if dynamic else adjusted
     information = Information(problem, estimate, adjusted, logdet)
     # Whatever the likelihood pretends, the residuals have lost all the fixed effects.
     same = adjusted.rank == problem.dummies.rank

@@ -78,10 +78,10 @@ def changing(replications=1000):
     return study(model, A, data["mean"].to_numpy(), "rho", 0.5, replications, rng)
 
 
-def dynamic(effects="unit", replications=1000, tau=0.4):
-    """7 × 7 rook lattice, T = 20 after the first period, η = 0.1, ρ = 0.3, after a burn-in."""
+def dynamic(effects="unit", replications=1000, tau=0.4, T=20):
+    """7 × 7 rook lattice, T periods after the first, η = 0.1, ρ = 0.3, after a burn-in."""
     rng, links, burn = np.random.default_rng(0), lattice(7), 30
-    data, W = regressors(links, burn + 21, effects, rng), by_row(links).toarray()
+    data, W = regressors(links, burn + T + 1, effects, rng), by_row(links).toarray()
     means, inverse = data["mean"].to_numpy().reshape(-1, 49), np.linalg.inv(np.eye(49) - 0.3 * W)
 
     def draw():
@@ -106,5 +106,6 @@ if __name__ == "__main__":
         "dynamic, unit": dynamic(),
         "dynamic, two-way": dynamic("twoways"),
         "dynamic, unit, tau 0.58": dynamic(tau=0.58),
+        "dynamic, unit, T = 5": dynamic(T=5),
     }
     print(pd.DataFrame(rows).T.round(3).to_string())
