@@ -265,6 +265,8 @@ def test_stata_single_precision(tmp_path):
         (EDGES + "a,b,7\n", "csv", {}, "line 8.*duplicate"),
         (EDGES + "Total,,6.75\n", "csv", {}, "line 8.*lacks an end"),
         ("focal,neighbor\na,b\na,\n", "csv", {}, "line 3.*lacks an end"),
+        ("v,w\n1,2\n2,1\n2,3\n3,2\n", "csv", {}, "line 1.*'w' is headed as the weights"),
+        ("neighbor,weight\n7,0.5\n8,2\n9,1\n", "csv", {}, "line 1.*headed as the weights"),
         (EDGES, "csv", {"ids": list("abd")}, "line 3.*'c' is unknown"),
         (EDGES.replace("weight", "distance"), "csv", {}, "values="),
         ("from,to,x,y\na,b,1,2\n", "csv", {}, "'x', 'y'"),

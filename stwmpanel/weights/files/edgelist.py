@@ -80,6 +80,12 @@ def _value_column(grid: Grid, ends: tuple[int, int], options: Options) -> int | 
     distance = next((j for j in others if _DISTANCE.search(_name(header[j]))), None)
     found = distance if options.values == "distances" else None
     found = _column(header, _WEIGHT) if found is None else found
+    if found is not None and found in ends:
+        raise fail(
+            grid.lines[0],
+            f"the column {header[found]!r} is headed as the weights, but stands where an end of "
+            "the link should. Head the two columns of ids focal and neighbor.",
+        )
     if found is not None or not others or options.values == "ignore":
         return found
     if len(others) > 1:
